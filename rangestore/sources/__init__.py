@@ -1,0 +1,1 @@
+"""Sources: files, folders and arrays, read window by window."""
