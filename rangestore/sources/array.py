@@ -1,0 +1,60 @@
+"""A NumPy array as a source."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from rangestore.arrays import Array, DType
+from rangestore.errors import SourceError
+from rangestore.raster.description import Raster
+from rangestore.sources.base import Pixels, Region, Source
+from rangestore.sources.values import chosen_nodata, stored_dtype
+
+LEADING_DIMS = {2: (), 3: ("band",), 4: ("time", "band")}
+
+
+def describe_array(array: Any, nodata: float | None, name: str = "The array") -> Raster:
+    """What shape and dtype alone say of a raster."""
+    shape = tuple(int(length) for length in array.shape)
+    if len(shape) not in LEADING_DIMS:
+        raise SourceError(
+            f"{name} has shape {shape}, but a raster has rows and columns, after at most two "
+            "other axes. Reshape it, or select a part of it."
+        )
+    if 0 in shape:
+        raise SourceError(f"{name} has shape {shape}, so there are no pixels to store.")
+    dtype = stored_dtype(array.dtype, name)
+    held = None if nodata is None else chosen_nodata(nodata, dtype)
+    return Raster(shape, dtype, LEADING_DIMS[len(shape)], held)
+
+
+def plane_index(plane: int, shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Where a plane lies along the leading axes."""
+    return tuple(int(place) for place in np.unravel_index(plane, shape[:-2]))
+
+
+def cut_region(array: Any, region: Region, dtype: DType) -> Array:
+    """A region of anything that slices like an ndarray."""
+    planes = [
+        np.asarray(array[plane_index(plane, array.shape) + region.window.slices], dtype)
+        for plane in region.planes
+    ]
+    return planes[0][None] if len(planes) == 1 else np.stack(planes)
+
+
+class ArraySource(Source):
+    """An ndarray, masked or not."""
+
+    def __init__(self, array: Array, nodata: float | None = None) -> None:
+        self._values = np.asarray(np.ma.getdata(array))
+        self._mask = np.ma.getmask(array) if np.ma.is_masked(array) else None
+        self.raster = replace(describe_array(array, nodata), masked=self._mask is not None)
+
+    def read(self, region: Region) -> Pixels:
+        values = cut_region(self._values, region, self.raster.dtype)
+        if self._mask is None:
+            return Pixels(values)
+        return Pixels(values, ~cut_region(self._mask, region, np.dtype(bool)))

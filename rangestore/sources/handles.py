@@ -1,0 +1,116 @@
+"""Open GDAL datasets: few at a time, one thread each, under a bounded block cache."""
+
+from __future__ import annotations
+
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import rasterio
+from rasterio.env import get_gdal_config, set_gdal_config
+from rasterio.errors import NotGeoreferencedWarning, RasterioError
+from rasterio.io import DatasetReader
+
+from rangestore.errors import SourceError
+
+CACHE_BYTES = 32 << 20
+IDLE_DATASETS = 16
+
+_opening = threading.Lock()
+
+
+def open_dataset(name: str, **options: Any) -> DatasetReader:
+    """Open a raster, which need not be georeferenced."""
+    # Warning filters are global, so only one thread may change them at a time.
+    with readable(name), _opening, warnings.catch_warnings():
+        warnings.simplefilter("ignore", NotGeoreferencedWarning)
+        return rasterio.open(name, **options)
+
+
+@contextmanager
+def readable(name: str) -> Iterator[None]:
+    """Turn GDAL's errors into one that names the file."""
+    try:
+        yield
+    except RasterioError as error:
+        cause: BaseException = error
+        while cause.__cause__ is not None:
+            cause = cause.__cause__
+        raise SourceError(
+            f"Cannot read {name}: {' '.join(str(cause).split()).rstrip('.')}. "
+            "Check that it is a complete raster in a format that GDAL reads."
+        ) from error
+
+
+class _BlockCache:
+    """GDAL's cache is global and takes 5% of RAM. It is held small only while we read."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._needs: list[int] = []
+        self._users_limit = 0
+
+    @contextmanager
+    def bounded(self, need: int = 0) -> Iterator[None]:
+        """Limit the cache to `CACHE_BYTES`, plus what each reader needs to keep."""
+        with self._lock:
+            if not self._needs:
+                self._users_limit = get_gdal_config("GDAL_CACHEMAX")
+            self._needs.append(need)
+            self._apply()
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._needs.remove(need)
+                self._apply()
+
+    def _apply(self) -> None:
+        limit = CACHE_BYTES + sum(self._needs) if self._needs else self._users_limit
+        set_gdal_config("GDAL_CACHEMAX", limit)
+
+
+block_cache = _BlockCache()
+
+
+class Handles:
+    """Lends datasets to threads, and keeps the latest open for the next read."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._idle: list[tuple[str, DatasetReader]] = []
+
+    def __reduce__(self) -> tuple[type[Handles], tuple[()]]:
+        return Handles, ()
+
+    @contextmanager
+    def borrow(self, name: str, cache_need: int = 0) -> Iterator[DatasetReader]:
+        dataset = self._take(name) or open_dataset(name)
+        try:
+            # Outside an Env, GDAL prints its warnings instead of logging them.
+            with readable(name), rasterio.Env(), block_cache.bounded(cache_need):
+                yield dataset
+        except BaseException:
+            dataset.close()
+            raise
+        self._keep(name, dataset)
+
+    def close(self) -> None:
+        with self._lock:
+            while self._idle:
+                self._idle.pop()[1].close()
+
+    def _take(self, name: str) -> DatasetReader | None:
+        with self._lock:
+            for place, (idle_name, _) in enumerate(self._idle):
+                if idle_name == name:
+                    return self._idle.pop(place)[1]
+        return None
+
+    def _keep(self, name: str, dataset: DatasetReader) -> None:
+        with self._lock:
+            self._idle.append((name, dataset))
+            if len(self._idle) > IDLE_DATASETS:
+                self._idle.pop(0)[1].close()
