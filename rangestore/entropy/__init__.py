@@ -1,0 +1,1 @@
+"""Entropy coders: Golomb codes, tANS with stored tables, and an adaptive range coder."""

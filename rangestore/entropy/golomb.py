@@ -1,0 +1,101 @@
+"""Exponential Golomb codes, for side information that must decode in microseconds."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rangestore.arrays import Array
+from rangestore.errors import DamageError
+from rangestore.kernels.bits import (
+    SLACK,
+    bit_length,
+    fold,
+    peek_bits,
+    read_bits,
+    trailing_zeros,
+    unfold,
+    write_bits,
+)
+from rangestore.kernels.compile import brief_kernel, inline
+
+MAX_CODE_BYTES = 12
+_UNARY_LIMIT = 20
+
+
+@inline
+def write_golomb(data: Array, position: int, value: int, order: int) -> int:
+    """Write any 64 bits. `order` low bits go raw, and the rest as a class in unary with an offset.
+
+    The classes are 0, 1, 2, 3, 4-5, 6-9, 10-17 and so on. The last escapes to 64 raw bits.
+    """
+    high = value >> order
+    if value < 0 or high > 1 << (_UNARY_LIMIT - 5):
+        position = write_bits(data, position + _UNARY_LIMIT, value, np.int64(32))
+        return write_bits(data, position, value >> 32, np.int64(32))
+    extra = max(bit_length(max(high - 2, 0)) - 1, 0)
+    group = min(high, 3) + extra
+    offset = high - 2 - (1 << extra) if extra else 0
+    position = write_bits(data, position, (offset << 1 | 1) << group, group + 1 + extra)
+    return write_bits(data, position, value, order)
+
+
+@inline
+def read_golomb(data: Array, position: int, order: int) -> tuple[int, int]:
+    word = peek_bits(data, position)
+    group = trailing_zeros(word)
+    if group >= _UNARY_LIMIT:
+        low, position = read_bits(data, position + _UNARY_LIMIT, np.int64(32))
+        high, position = read_bits(data, position, np.int64(32))
+        return high << 32 | low, position
+    extra = max(group - 3, 0)
+    high = min(group, 3) - 1 + (1 << extra) + (word >> (group + 1) & ((1 << extra) - 1))
+    low, position = read_bits(data, position + group + 1 + extra, order)
+    return high << order | low, position
+
+
+@inline
+def order_for(level: int) -> int:
+    """The order that suits numbers whose recent mean is `level` / 8."""
+    return max(bit_length(level + (level >> 2) + 4) - 4, 0)
+
+
+@inline
+def next_level(level: int, value: int) -> int:
+    return level - (level >> 3) + (1 << 50 if value >> 50 else value)
+
+
+@brief_kernel
+def _write_numbers(numbers: Array, data: Array) -> int:
+    position, level = np.int64(0), np.int64(8)
+    for number in numbers:
+        position = write_golomb(data, position, fold(number), order_for(level))
+        level = next_level(level, fold(number))
+    return position
+
+
+@brief_kernel
+def _read_numbers(data: Array, position: int, numbers: Array) -> int:
+    level = np.int64(8)
+    for index in range(len(numbers)):
+        folded, position = read_golomb(data, position, order_for(level))
+        numbers[index] = unfold(folded)
+        level = next_level(level, folded)
+    return position
+
+
+def pack_numbers(numbers: Array | list[int]) -> bytes:
+    """Signed integers, in a code that adapts to their size. The count is not stored."""
+    flat = np.array(numbers, np.int64).ravel()
+    data = np.zeros(len(flat) * MAX_CODE_BYTES + SLACK, np.uint8)
+    return data[: (_write_numbers(flat, data) + 7) >> 3].tobytes()
+
+
+def unpack_numbers(data: Array, start: int, count: int) -> tuple[Array, int]:
+    """Read `count` numbers from byte `start` of a padded buffer. Also gives the next byte."""
+    if not 0 <= count <= 8 * (len(data) - SLACK - start):
+        raise DamageError("a list of numbers is longer than its section")
+    numbers = np.empty(count, np.int64)
+    end = (_read_numbers(data, 8 * start, numbers) + 7) >> 3
+    if end > len(data) - SLACK:
+        raise DamageError("a list of numbers runs past its section")
+    return numbers, end

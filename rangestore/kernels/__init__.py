@@ -1,0 +1,1 @@
+"""What compiled kernels are built from: the compilation policy, SIMD lanes and bit access."""

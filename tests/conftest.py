@@ -1,0 +1,19 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of real rasters."""
+    folder = os.environ.get("RANGESTORE_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("set RANGESTORE_DATA to a folder of real rasters")
+    return Path(folder).resolve()
