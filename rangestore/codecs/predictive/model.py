@@ -1,0 +1,148 @@
+"""The predictors of a chunk, and their bytes."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rangestore.arrays import Array, Shape
+from rangestore.codecs.predictive.layout import (
+    ALL_TAPS,
+    MIDDLE_ZONE,
+    NEAR_TAPS,
+    SMALLEST_BLOCK_BITS,
+    WEIGHT_BITS,
+    ZONE_TAPS,
+    ZONES,
+)
+from rangestore.entropy import range_coder
+from rangestore.entropy.golomb import pack_numbers, unpack_numbers
+from rangestore.errors import DamageError
+from rangestore.kernels.bitmap import TILE, tile_grid
+from rangestore.kernels.bits import SLACK, padded
+from rangestore.kernels.compile import kernel
+
+MAX_PREDICTORS = 32
+EDGE_WEIGHT_UNIT = 16
+"""Zones at a tile's edge have few pixels, so their weights are stored more coarsely."""
+
+_SETTINGS = 7
+
+
+def _stored_zone_weights() -> tuple[Array, Array, Array]:
+    """Each zone's first tap, which makes up the sum; the places of the others; and their units."""
+    first = np.arange(ZONES) * ALL_TAPS + ZONE_TAPS.argmax(axis=1)
+    zones, taps = np.nonzero(ZONE_TAPS)
+    places = np.setdiff1d(zones * ALL_TAPS + taps, first)
+    return first, places, np.where(places // ALL_TAPS == MIDDLE_ZONE, 1, EDGE_WEIGHT_UNIT)
+
+
+_FIRST, _PLACES, _UNITS = _stored_zone_weights()
+
+
+class Model(NamedTuple):
+    weights: Array
+    """int32, [predictor, tap]: first the zones', then any that blocks choose among."""
+    choices: Array
+    """uint8: each block's predictor, counted from the first after the zones'. Or empty."""
+    taps: int = NEAR_TAPS
+    block_bits: int = 6
+    floats: bool = False
+    context_bits: int = 1
+    """There are 2**context_bits contexts to an octave of residual size."""
+    first_context: int = 0
+
+
+def zone_model(zone_weights: Array) -> Model:
+    """One predictor for all blocks, from real weights [zone, near tap] that sum to one."""
+    scaled = np.zeros((ZONES, ALL_TAPS))
+    scaled[:, :NEAR_TAPS] = zone_weights * (1 << WEIGHT_BITS)
+    stored = np.rint(scaled.ravel()[_PLACES] / _UNITS).astype(np.int64)
+    return Model(_weights(stored, 0, NEAR_TAPS), np.zeros((0, 0), np.uint8))
+
+
+def with_blocks(model: Model, weights: Array, choices: Array, block_bits: int) -> Model:
+    """Add real weights [predictor, tap] that sum to one, and each block's choice among them."""
+    count, taps = weights.shape
+    rounded = np.rint(weights[:, 1:] * (1 << WEIGHT_BITS)).astype(np.int64)
+    stored = np.concatenate([_stored(model), rounded.ravel()])
+    return model._replace(
+        weights=_weights(stored, count, taps), choices=choices, taps=taps, block_bits=block_bits
+    )
+
+
+def _stored(model: Model) -> Array:
+    zones = model.weights.ravel()[_PLACES] // _UNITS
+    return np.concatenate([zones, model.weights[ZONES:, 1 : model.taps].ravel()])
+
+
+def _weights(stored: Array, count: int, taps: int) -> Array:
+    weights = np.zeros((ZONES + count, ALL_TAPS), np.int32)
+    weights.ravel()[_PLACES] = stored[: len(_PLACES)] * _UNITS
+    weights[ZONES:, 1:taps] = stored[len(_PLACES) :].reshape(count, taps - 1)
+    rest = (1 << WEIGHT_BITS) - weights.sum(axis=1, dtype=np.int32)
+    weights.ravel()[_FIRST], weights[ZONES:, 0] = rest[:ZONES], rest[ZONES:]
+    return weights
+
+
+def write_model(model: Model) -> bytes:
+    count, choices = len(model.weights) - ZONES, b""
+    if count:
+        coder, data = range_coder.start_encoding(), np.empty(16 * model.choices.size + 8, np.uint8)
+        _code_choices(coder, data, _choice_models(), model.choices.copy(), count)
+        choices = range_coder.finish_encoding(coder, data)
+    settings = [model.floats, model.taps == ALL_TAPS, model.context_bits, model.block_bits]
+    settings += [count, model.first_context, len(choices)]
+    return pack_numbers(settings) + pack_numbers(_stored(model)) + choices
+
+
+def read_model(data: Array, shape: Shape) -> tuple[Model, int]:
+    """The model at the start of a padded buffer, and the byte after it."""
+    settings, at = unpack_numbers(data, 0, _SETTINGS)
+    floats, rich, context_bits, block_bits, count, first_context, length = settings.tolist()
+    taps = ALL_TAPS if rich else NEAR_TAPS
+    if not (
+        0 <= context_bits <= 2
+        and SMALLEST_BLOCK_BITS <= block_bits <= 6
+        and 0 <= count <= MAX_PREDICTORS
+        and 0 <= first_context < 256
+    ):
+        raise DamageError("its predictor settings are impossible")
+    stored, at = unpack_numbers(data, at, len(_PLACES) + count * (taps - 1))
+    if not 0 <= length <= len(data) - SLACK - at:
+        raise DamageError("its choice of predictors runs past its section")
+    blocks = [(tiles * TILE) >> block_bits if count else 0 for tiles in tile_grid(shape)]
+    choices = np.zeros(blocks, np.uint8)
+    if count:
+        stream = padded(data[at : at + length])
+        _code_choices(range_coder.start_decoding(stream), stream, _choice_models(), choices, count)
+    weights = _weights(stored, count, taps)
+    model = Model(weights, choices, taps, block_bits, bool(floats), context_bits, first_context)
+    return model, at + length
+
+
+def _choice_models() -> Array:
+    return range_coder.new_models(3 + MAX_PREDICTORS)
+
+
+@kernel
+def _code_choices(coder: Array, data: Array, models: Array, choices: Array, count: int) -> None:
+    """As the block to the left, or else as the one above, or else by a binary tree."""
+    for row in range(choices.shape[0]):
+        for col in range(choices.shape[1]):
+            left = np.int64(choices[row, col - 1]) if col else np.int64(0)
+            above = np.int64(choices[row - 1, col]) if row else left
+            choice, agree = np.int64(choices[row, col]), np.int64(left == above)
+            if range_coder.code_bit(coder, data, models, agree, np.int64(choice == left)):
+                choices[row, col] = left
+            elif not agree and range_coder.code_bit(
+                coder, data, models, agree + 2, np.int64(choice == above)
+            ):
+                choices[row, col] = above
+            else:
+                node = np.int64(1)
+                for bit in range(4, -1, -1):
+                    coded = range_coder.code_bit(coder, data, models, 3 + node, choice >> bit & 1)
+                    node = 2 * node + coded
+                choices[row, col] = min(node - MAX_PREDICTORS, count - 1)

@@ -1,0 +1,168 @@
+"""What encoder and decoder both work out at a pixel, for `LANES` tiles at once.
+
+Work planes are flat, laid out [row][column][lane], with a margin above and at the sides.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from rangestore.arrays import Array
+from rangestore.codecs.predictive.layout import ALL_TAPS, NEAR_TAPS, REACH, TAPS, WEIGHT_BITS
+from rangestore.kernels import lanes
+from rangestore.kernels.bitmap import TILE
+from rangestore.kernels.compile import inline
+from rangestore.kernels.lanes import LANES
+
+Lanes = Any
+
+ROW = (TILE + 2 * REACH) * LANES
+ORIGIN = REACH * ROW + REACH * LANES
+PLANE = (TILE + REACH) * ROW
+_BACK = TAPS[:, 0] * ROW + TAPS[:, 1] * LANES
+_MAGNITUDE = 0x7FFF_FFFF
+# Floats are predicted between 2**-60 and 2**60, so that no sum is subnormal or infinite.
+_LEAST_EXPONENT, _GREATEST_EXPONENT = 67, 187
+
+
+@inline
+def predict_integer(
+    pixels: Array, at: int, weights: Array, slot: int, rich: bool
+) -> tuple[Lanes, Lanes]:
+    """The rounded prediction, and -1 where rounding raised it."""
+    west = lanes.load(pixels, at - LANES)
+    total = (1 << WEIGHT_BITS - 1) - (west << WEIGHT_BITS)
+    for tap in range(NEAR_TAPS - 1, -1, -1):
+        total += lanes.load(weights, slot + tap * LANES) * lanes.load(pixels, at - _BACK[tap])
+    if rich:
+        for tap in range(NEAR_TAPS, ALL_TAPS):
+            total += lanes.load(weights, slot + tap * LANES) * lanes.load(pixels, at - _BACK[tap])
+    return west + (total >> WEIGHT_BITS), total & 1 << WEIGHT_BITS - 1 == 0
+
+
+@inline
+def predict_float(pixels: Array, at: int, weights: Array, slot: int, rich: bool) -> Lanes:
+    """The prediction from float pixels, as mirrored bits."""
+    west, total = lanes.float_of_bits(lanes.load(pixels, at - LANES)), lanes.splat(0.0)
+    for tap in range((ALL_TAPS if rich else NEAR_TAPS) - 1, 0, -1):
+        pixel = lanes.float_of_bits(lanes.load(pixels, at - _BACK[tap]))
+        total += lanes.to_float(lanes.load(weights, slot + tap * LANES)) * (pixel - west)
+    return _mirror(lanes.bits_of_float(west + total * (1 / (1 << WEIGHT_BITS))))
+
+
+@inline
+def _mirror(bits: Lanes) -> Lanes:
+    return bits ^ (bits >> 31 & _MAGNITUDE)
+
+
+@inline
+def tame_float(integer: Lanes) -> Lanes:
+    """The bits of the float that stands in for a pixel when its neighbours are predicted."""
+    bits = _mirror(integer)
+    size = lanes.minimum(bits & _MAGNITUDE, _GREATEST_EXPONENT << 23)
+    return lanes.select(size < _LEAST_EXPONENT << 23, 0, bits & ~_MAGNITUDE | size)
+
+
+@inline
+def nearby_size(sizes: Array, at: int) -> Lanes:
+    """A weighted sum of the sizes of the residuals around a pixel."""
+    far = lanes.load(sizes, at - _BACK[9]) + lanes.load(sizes, at - _BACK[8])
+    far += lanes.load(sizes, at - _BACK[7]) + lanes.load(sizes, at - _BACK[6])
+    middle = lanes.load(sizes, at - _BACK[5]) + lanes.load(sizes, at - _BACK[4])
+    middle += lanes.load(sizes, at - _BACK[3]) + lanes.load(sizes, at - _BACK[2])
+    near = lanes.load(sizes, at - ROW) + lanes.load(sizes, at - LANES)
+    return (far * 0.5 + middle) + near * 2.0
+
+
+@inline
+def guess_and_context(
+    pixels: Array,
+    sizes: Array,
+    at: int,
+    weights: Array,
+    slot: int,
+    low: Lanes,
+    high: Lanes,
+    rich: bool,
+    floats: bool,
+    context_bits: int,
+) -> tuple[Lanes, Lanes, Lanes]:
+    """The prediction within the cell's range, whether to negate its residual, and the context."""
+    nearby = nearby_size(sizes, at)
+    if floats:
+        guess, negate = predict_float(pixels, at, weights, slot, rich), lanes.splat(0)
+        guess = lanes.minimum(lanes.maximum(guess, low), high)
+        exponent = lanes.maximum(tame_float(guess) >> 23 & 255, _LEAST_EXPONENT)
+        nearby *= lanes.float_of_bits(278 - exponent << 23)
+    else:
+        guess, negate = predict_integer(pixels, at, weights, slot, rich)
+        guess = lanes.minimum(lanes.maximum(guess, low), high)
+    # A float's leading bits are a logarithm.
+    bits = lanes.bits_of_float(lanes.minimum(nearby + 1.0, 2.0**36)) - (127 << 23)
+    return guess, negate, bits >> 23 - context_bits
+
+
+@inline
+def fold_residual(value: Lanes, guess: Lanes, negate: Lanes) -> Lanes:
+    """0, -1, 1, -2, ... become 0, 1, 2, 3, ..., or the reverse signs, so that the likelier is first."""
+    residual = (guess - value ^ negate) - negate
+    return residual << 1 ^ residual >> 31
+
+
+@inline
+def unfold_residual(number: Lanes, guess: Lanes, negate: Lanes) -> Lanes:
+    residual = lanes.unsigned_shift(number, 1) ^ number << 31 >> 31
+    return guess - ((residual ^ negate) - negate)
+
+
+@inline
+def remember(
+    pixels: Array,
+    sizes: Array,
+    at: int,
+    value: Lanes,
+    guess: Lanes,
+    number: Lanes,
+    skipped: Lanes,
+    floats: bool,
+) -> None:
+    """Leave a pixel and the size of its residual for the pixels that follow."""
+    if floats:
+        value = tame_float(value)
+        error = lanes.float_of_bits(value) - lanes.float_of_bits(tame_float(guess))
+        size = lanes.float_of_bits(lanes.bits_of_float(error) & _MAGNITUDE)
+    else:
+        size = lanes.to_float(lanes.unsigned_minimum(number, _MAGNITUDE))
+    carried = lanes.maximum(lanes.load(sizes, at - LANES), lanes.load(sizes, at - ROW))
+    lanes.store(pixels, at, value)
+    lanes.store(sizes, at, lanes.select(skipped, carried, size))
+
+
+@inline
+def start_row(pixels: Array, sizes: Array, y: int, middle: Lanes, floats: bool) -> None:
+    """Fill the margins that a row reads."""
+    at = ORIGIN + y * ROW
+    west = lanes.load(pixels, at - ROW)
+    if y == 0:
+        west = tame_float(middle) if floats else middle
+    lanes.store(pixels, at - LANES, west)
+    first, last = lanes.load(sizes, at - ROW), lanes.load(sizes, at - ROW + (TILE - 1) * LANES)
+    for margin in range(2):
+        lanes.store(sizes, at - (margin + 1) * LANES, first)
+        lanes.store(sizes, at - ROW + (TILE + margin) * LANES, last)
+
+
+@inline
+def mirror_first_row(sizes: Array, x: int) -> None:
+    """Above a tile, sizes repeat the latest of its first row."""
+    at = ORIGIN + np.int64(x) * LANES
+    size = lanes.load(sizes, at - LANES) if x else lanes.splat(0.0)
+    for ahead in range(3):
+        lanes.store(sizes, at - ROW + ahead * LANES, size)
+        lanes.store(sizes, at - 2 * ROW + ahead * LANES, size)
+    if x == 0:
+        for behind in range(1, 3):
+            for up in range(3):
+                lanes.store(sizes, at - up * ROW - behind * LANES, size)
