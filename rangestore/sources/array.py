@@ -1,8 +1,9 @@
-"""A NumPy array as a source."""
+"""NumPy arrays and .npy files as sources."""
 
 from __future__ import annotations
 
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -58,3 +59,23 @@ class ArraySource(Source):
         if self._mask is None:
             return Pixels(values)
         return Pixels(values, ~cut_region(self._mask, region, np.dtype(bool)))
+
+
+class NpySource(Source):
+    """A .npy file, mapped for each read so that its pages do not pile up in memory."""
+
+    def __init__(self, path: Path, nodata: float | None = None) -> None:
+        self.paths = (path,)
+        self.raster = describe_array(self._mapped(), nodata, str(path))
+
+    def read(self, region: Region) -> Pixels:
+        return Pixels(cut_region(self._mapped(), region, self.raster.dtype).copy())
+
+    def _mapped(self) -> Array:
+        try:
+            return np.lib.format.open_memmap(self.paths[0], mode="r")
+        except (OSError, ValueError) as error:
+            raise SourceError(
+                f"Cannot read {self.paths[0]}: {error}. "
+                "Check that it is a complete array of numbers, as numpy.save writes it."
+            ) from error

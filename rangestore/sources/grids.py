@@ -1,30 +1,97 @@
-"""Read the options that place a raster."""
+"""Coordinate systems and transforms, from options and from coordinates."""
 
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 from typing import Any
 
+import numpy as np
 from affine import Affine
 from rasterio import Env
 from rasterio.crs import CRS
 
-from rangestore.errors import OptionError
+from rangestore.arrays import Array
+from rangestore.errors import OptionError, SourceError
 from rangestore.raster.description import Transform
 
 
-def crs_wkt(crs: Any) -> str:
-    """The WKT of an EPSG code, a PROJ string, or a CRS of rasterio or pyproj."""
+POSITION_TOLERANCE = 0.05
+"""In pixels. Coordinates that were rounded in print are off by less."""
+
+
+def wkt_of(crs: CRS | None) -> str | None:
+    return crs.to_wkt(version="WKT2_2019") if crs else None
+
+
+def parsed_crs(crs: Any) -> str | None:
+    """The WKT of an EPSG code, a PROJ string, or a CRS of rasterio or pyproj, if it is one."""
     try:
         with Env():
-            parsed = CRS.from_user_input(crs)
-            if parsed:
-                return parsed.to_wkt(version="WKT2_2019")
+            return wkt_of(CRS.from_user_input(crs))
     except (ValueError, TypeError):
-        pass
+        return None
+
+
+def chosen_crs(crs: Any) -> str:
+    if wkt := parsed_crs(crs):
+        return wkt
     raise OptionError(
         f"{crs!r} is not a coordinate system. Give --crs (crs=) a code such as EPSG:4326, or WKT."
     )
+
+
+@lru_cache(maxsize=256)
+def same_crs(first: str | None, second: str | None) -> bool:
+    """Whether two WKTs mean the same, whatever their names and axis order."""
+    if first == second or first is None or second is None:
+        return first == second
+    import pyproj
+
+    if pyproj.CRS(first).equals(pyproj.CRS(second), ignore_axis_order=True):
+        return True
+    with Env():
+        return CRS.from_wkt(first) == CRS.from_wkt(second)
+
+
+def crs_name(wkt: str | None) -> str:
+    return "no CRS" if wkt is None else wkt.split('"')[1]
+
+
+def apply(transform: Transform, col: Any, row: Any) -> tuple[Any, Any]:
+    """The x and y of pixel positions, or with an inverse transform the reverse."""
+    a, b, c, d, e, f = transform
+    return a * col + b * row + c, d * col + e * row + f
+
+
+def inverse(transform: Transform) -> Transform:
+    return six_numbers(~Affine(*transform))
+
+
+def moved(transform: Transform, col: float, row: float) -> Transform:
+    """The transform of a window that starts at a column and row."""
+    a, b, _, d, e, _ = transform
+    x, y = apply(transform, col, row)
+    return a, b, x, d, e, y
+
+
+def even_axis(centres: Array, name: str, lone_step: float = 1.0) -> tuple[float, float]:
+    """The step and the first edge of an axis, from the coordinates of its pixel centres."""
+    exact = centres.astype(np.float64)
+    step = (exact[-1] - exact[0]) / (len(exact) - 1) if len(exact) > 1 else lone_step
+    error = np.abs(exact - exact[0] - step * np.arange(len(exact))).max()
+    if not step or not error <= POSITION_TOLERANCE * abs(step) + rounding_of(centres):
+        raise SourceError(
+            f"{name} is not evenly spaced: a value is {error:g} away from where a step of "
+            f"{step:g} would put it. Sort it or interpolate it onto an even grid first, or "
+            "place the pixels yourself with transform=."
+        )
+    return float(step), float(exact[0] - step / 2)
+
+
+def rounding_of(coordinates: Array) -> float:
+    """How far their own type may have moved coordinates."""
+    return float(np.spacing(np.abs(coordinates).max())) if coordinates.dtype.kind == "f" else 0.0
 
 
 def six_numbers(affine: Affine) -> Transform:

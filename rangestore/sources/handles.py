@@ -6,9 +6,10 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import NamedTuple
 
 import rasterio
+from rasterio._err import CPLE_BaseError
 from rasterio.env import get_gdal_config, set_gdal_config
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.io import DatasetReader
@@ -21,20 +22,29 @@ IDLE_DATASETS = 16
 _opening = threading.Lock()
 
 
-def open_dataset(name: str, **options: Any) -> DatasetReader:
-    """Open a raster, which need not be georeferenced."""
+class Address(NamedTuple):
+    """How GDAL opens a dataset."""
+
+    name: str
+    label: str
+    """What the user calls it."""
+    settings: tuple[tuple[str, str], ...] = ()
+    """GDAL configuration options, in force while it is opened and read."""
+
+
+def _open(name: str) -> DatasetReader:
     # Warning filters are global, so only one thread may change them at a time.
-    with readable(name), _opening, warnings.catch_warnings():
+    with _opening, warnings.catch_warnings():
         warnings.simplefilter("ignore", NotGeoreferencedWarning)
-        return rasterio.open(name, **options)
+        return rasterio.open(name)
 
 
 @contextmanager
-def readable(name: str) -> Iterator[None]:
+def _readable(name: str) -> Iterator[None]:
     """Turn GDAL's errors into one that names the file."""
     try:
         yield
-    except RasterioError as error:
+    except (RasterioError, CPLE_BaseError, UnicodeError) as error:
         cause: BaseException = error
         while cause.__cause__ is not None:
             cause = cause.__cause__
@@ -72,7 +82,7 @@ class _BlockCache:
         set_gdal_config("GDAL_CACHEMAX", limit)
 
 
-block_cache = _BlockCache()
+_cache = _BlockCache()
 
 
 class Handles:
@@ -80,37 +90,39 @@ class Handles:
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._idle: list[tuple[str, DatasetReader]] = []
+        self._idle: list[tuple[Address, DatasetReader]] = []
 
     def __reduce__(self) -> tuple[type[Handles], tuple[()]]:
         return Handles, ()
 
     @contextmanager
-    def borrow(self, name: str, cache_need: int = 0) -> Iterator[DatasetReader]:
-        dataset = self._take(name) or open_dataset(name)
-        try:
-            # Outside an Env, GDAL prints its warnings instead of logging them.
-            with readable(name), rasterio.Env(), block_cache.bounded(cache_need):
+    def borrow(self, address: Address, cache_need: int = 0) -> Iterator[DatasetReader]:
+        """A dataset for this thread alone, with room to cache `cache_need` more bytes."""
+        settings = dict(address.settings, CPL_VSIL_GZIP_WRITE_PROPERTIES="NO")
+        with _readable(address.label), rasterio.Env(**settings), _cache.bounded(cache_need):
+            dataset = self._take(address) or _open(address.name)
+            try:
                 yield dataset
-        except BaseException:
-            dataset.close()
-            raise
-        self._keep(name, dataset)
+            except BaseException:
+                dataset.close()
+                raise
+        if not dataset.closed:
+            self._keep(address, dataset)
 
     def close(self) -> None:
         with self._lock:
             while self._idle:
                 self._idle.pop()[1].close()
 
-    def _take(self, name: str) -> DatasetReader | None:
+    def _take(self, address: Address) -> DatasetReader | None:
         with self._lock:
-            for place, (idle_name, _) in enumerate(self._idle):
-                if idle_name == name:
+            for place, (idle, _) in enumerate(self._idle):
+                if idle == address:
                     return self._idle.pop(place)[1]
         return None
 
-    def _keep(self, name: str, dataset: DatasetReader) -> None:
+    def _keep(self, address: Address, dataset: DatasetReader) -> None:
         with self._lock:
-            self._idle.append((name, dataset))
+            self._idle.append((address, dataset))
             if len(self._idle) > IDLE_DATASETS:
                 self._idle.pop(0)[1].close()

@@ -2,14 +2,27 @@
 
 from __future__ import annotations
 
+import math
+from xml.etree import ElementTree
+
 import numpy as np
-from rasterio.enums import ColorInterp, MaskFlags
+from rasterio.enums import ColorInterp, Interleaving, MaskFlags
 from rasterio.io import DatasetReader
 
 from rangestore.errors import SourceError
 from rangestore.raster.description import Band, Grid, Raster
-from rangestore.sources.grids import six_numbers
+from rangestore.raster.window import Window
+from rangestore.sources.grids import six_numbers, wkt_of
+from rangestore.sources.layout import REGION_BYTES, Block, Footprints
 from rangestore.sources.values import stored_dtype
+
+SEQUENTIAL_DRIVERS = frozenset(
+    {"AAIGrid", "BIGGIF", "GIF", "GRASSASCIIGrid", "GRIB", "GSAG", "GXF", "ISG", "JPEG", "PNG"}
+    | {"USGSDEM", "WEBP", "XYZ", "ZMap"}
+)
+TALLEST_BLOCK = 2048
+WIDEST_STRIP_BYTES = 4 * REGION_BYTES // 1024
+"""A row of default chunks takes more than four regions beyond this, each decoding every strip."""
 
 
 def describe_dataset(dataset: DatasetReader, name: str) -> Raster:
@@ -41,6 +54,43 @@ def has_mask_band(dataset: DatasetReader) -> bool:
     return any(list(flags) not in without for flags in dataset.mask_flag_enums)
 
 
+def block_of(dataset: DatasetReader) -> Block:
+    planes = dataset.count if dataset.interleaving == Interleaving.pixel else 1
+    return Block(planes, *map(min, dataset.block_shapes[0], dataset.shape))
+
+
+def is_sequential(dataset: DatasetReader, block: Block) -> bool:
+    """Whether reading by window would decode the same bytes again and again."""
+    if dataset.driver in SEQUENTIAL_DRIVERS or block.height > TALLEST_BLOCK:
+        return True
+    if dataset.name.startswith(("/vsizip/", "/vsigzip/")):
+        return True
+    row_bytes = block.planes * block.width * np.dtype(dataset.dtypes[0]).itemsize
+    return dataset.compression is not None and row_bytes > WIDEST_STRIP_BYTES
+
+
+def vrt_footprints(dataset: DatasetReader) -> Footprints | None:
+    """Where the tiles of a VRT lie. None for other datasets, and for VRTs that compute."""
+    if dataset.driver != "VRT":
+        return None
+    root = ElementTree.fromstring(dataset.tags(ns="xml:VRT").get("xml:VRT", "<none/>"))
+    bands = root.findall("VRTRasterBand")
+    if not bands or any(element.get("subClass") for element in (root, *bands)):
+        return None
+    places = [tile.find("DstRect") for band in bands for tile in band if tile.tag.endswith("Source")]
+    windows = [_covered(place) for place in places if place is not None]
+    if len(windows) < len(places):
+        return None
+    return Footprints(window.overlap(Window.of_shape(dataset.shape)) for window in set(windows))
+
+
+def _covered(place: ElementTree.Element) -> Window:
+    """GDAL paints every pixel that a tile reaches into by more than a thousandth."""
+    left, top, width, height = (float(place.attrib[k]) for k in ("xOff", "yOff", "xSize", "ySize"))
+    starts = (math.floor(start + 1e-3) for start in (top, left))
+    return Window(*starts, *(math.ceil(end - 1e-3) for end in (top + height, left + width)))
+
+
 def _bands(dataset: DatasetReader) -> tuple[Band, ...]:
     fields = zip(dataset.scales, dataset.offsets, dataset.units, dataset.descriptions, strict=True)
     return tuple(
@@ -52,8 +102,8 @@ def _bands(dataset: DatasetReader) -> tuple[Band, ...]:
 def _grid(dataset: DatasetReader) -> Grid:
     crs, transform = dataset.crs, dataset.transform
     if not (transform.is_identity or transform.is_degenerate):
-        return Grid(crs.to_wkt(version="WKT2_2019") if crs else None, six_numbers(transform))
+        return Grid(wkt_of(crs), six_numbers(transform))
     points, points_crs = dataset.gcps
     crs = points_crs if points else crs
     gcps = tuple((p.row, p.col, p.x, p.y, p.z or 0.0) for p in points)
-    return Grid(crs.to_wkt(version="WKT2_2019") if crs else None, None, gcps)
+    return Grid(wkt_of(crs), None, gcps)

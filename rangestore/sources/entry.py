@@ -1,0 +1,77 @@
+"""A file on disk, in an archive or at an address, before anything is known of its format."""
+
+from __future__ import annotations
+
+import gzip
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path, PurePosixPath
+from typing import IO, NamedTuple, cast
+
+from rangestore.errors import SourceError
+
+
+class Entry(NamedTuple):
+    path: Path
+    member: str = ""
+    """Its name within `path`, if that is a zip archive."""
+
+    def __str__(self) -> str:
+        return str(self.path / self.member)
+
+    @property
+    def is_gzip(self) -> bool:
+        return self.path.suffix.lower() == ".gz"
+
+    @property
+    def name(self) -> str:
+        """The name that it has once unpacked."""
+        if self.member:
+            return PurePosixPath(self.member).name
+        return self.path.stem if self.is_gzip else self.path.name
+
+    @property
+    def suffix(self) -> str:
+        return PurePosixPath(self.name).suffix.lower()
+
+    @property
+    def gdal_name(self) -> str:
+        if self.member:
+            return f"/vsizip/{self.path.as_posix()}/{self.member}"
+        return f"/vsigzip/{self.path.as_posix()}" if self.is_gzip else str(self.path)
+
+    def beside(self, name: str) -> Entry:
+        """Another file of the same folder."""
+        if self.member:
+            return Entry(self.path, str(PurePosixPath(self.member).with_name(name)))
+        return Entry(self.path.with_name(name))
+
+    def unpacked(self) -> list[Entry]:
+        """The files in a zip archive, or else this file alone."""
+        if self.path.suffix.lower() != ".zip":
+            return [self]
+        with self._reporting(), zipfile.ZipFile(self.path) as archive:
+            return [Entry(self.path, m.filename) for m in archive.infolist() if not m.is_dir()]
+
+    @contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        with self._reporting():
+            if self.member:
+                with zipfile.ZipFile(self.path) as archive, archive.open(self.member) as file:
+                    yield file
+            else:
+                with gzip.open(self.path) if self.is_gzip else self.path.open("rb") as stream:
+                    yield cast(IO[bytes], stream)
+
+    @contextmanager
+    def _reporting(self) -> Iterator[None]:
+        try:
+            yield
+        # zipfile raises KeyError for a missing member, and RuntimeError for an encrypted one.
+        except (OSError, EOFError, KeyError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
+            raise SourceError(
+                f"Cannot read {self}: {getattr(error, 'strerror', None) or error}. "
+                "Check that it is complete and that you may read it."
+            ) from error

@@ -1,0 +1,95 @@
+"""Find the files that paths, folders, patterns and archives stand for."""
+
+from __future__ import annotations
+
+import glob
+import os
+import re
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from rangestore.errors import SourceError
+from rangestore.sources.entry import Entry
+
+RASTER_SUFFIXES = frozenset(
+    ".asc .bag .bil .bip .bsq .bt .dem .dt0 .dt1 .dt2 .flt .grd .gtiff .hgt .img .jp2 .nc .nc4"
+    " .npy .rst .sdat .tif .tiff .vrt .xyz .zarr".split()
+)
+SIDECAR_SUFFIXES = frozenset(
+    ".aux .blw .clr .cpg .dbf .geojson .gml .hdr .htm .html .ige .j2w .jgw .json .kml .kmz .log"
+    " .md .md5 .msk .num .ovr .pdf .pgw .pngw .prj .properties .py .qml .rdc .rrd .sgrd .sha256"
+    " .shp .shx .stx .tfw .tifw .wld .xml".split()
+)
+ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
+
+
+class Candidate(NamedTuple):
+    entry: Entry
+    is_named: bool
+    """Whether the user named this very file, rather than something that holds it."""
+
+
+def is_address(name: object) -> bool:
+    """Whether this is a URL, or a name in GDAL's own syntax, such as NETCDF:"file":variable."""
+    looks_so = isinstance(name, str) and re.match(r"/vsi\w+[/?]|[A-Za-z][\w+]+:", name)
+    return bool(looks_so) and not os.path.exists(str(name))  # noqa: PTH110 (Path raises on URLs)
+
+
+def is_zarr(path: Path) -> bool:
+    return path.is_dir() and any((path / marker).is_file() for marker in ZARR_MARKERS)
+
+
+def find_candidates(names: list[str]) -> list[Candidate]:
+    """Each file that may be a tile, once, in sorted order."""
+    found: dict[Entry, bool] = {}
+    for name in names:
+        path = Path(name).expanduser()
+        for match in [path] if path.exists() else _matches(path):
+            for entry in _contents(Path(os.path.abspath(match))):  # noqa: PTH100 (keeps links)
+                is_named = match is path and entry == Entry(Path(os.path.abspath(path)))  # noqa: PTH100
+                found[entry] = found.get(entry, False) or is_named
+    kept = [entry for entry in found if not _is_sidecar(entry)]
+    if not kept and len(names) == 1:  # Let GDAL say what is wrong with it.
+        kept = [entry for entry in found if found[entry]]
+    return [Candidate(entry, found[entry]) for entry in sorted(kept, key=str)]
+
+
+def _matches(pattern: Path) -> list[Path]:
+    """Windows shells leave patterns to the program."""
+    if not re.search(r"[*?[]", str(pattern)):
+        raise SourceError(f"{pattern} does not exist. Check the path.")
+    folder = next((parent for parent in pattern.parents if parent.is_dir()), Path())
+    rest = str(pattern.relative_to(folder))
+    names = glob.glob(rest, root_dir=folder, recursive=True)  # noqa: PTH207 (skips hidden files)
+    if not names:
+        raise SourceError(f"No file matches {pattern}. Check the path.")
+    return [folder / name for name in names]
+
+
+def _contents(path: Path) -> Iterable[Entry]:
+    is_raster = not path.is_dir() or is_zarr(path) or _is_arcinfo(path)
+    return Entry(path).unpacked() if is_raster else _folder_contents(path)
+
+
+def _is_arcinfo(folder: Path) -> bool:
+    return (folder / "hdr.adf").is_file()
+
+
+def _folder_contents(folder: Path) -> Iterator[Entry]:
+    """The folder's files; and those of its subfolders, unless it holds rasters itself."""
+    try:
+        children = [child for child in folder.iterdir() if not child.name.startswith(".")]
+    except OSError as error:
+        raise SourceError(f"Cannot list {folder}: {error.strerror}.") from error
+    files = [entry for child in children if not child.is_dir() for entry in Entry(child).unpacked()]
+    yield from files
+    if not any(entry.suffix in RASTER_SUFFIXES for entry in files):
+        for child in children:
+            # A store in the folder is more likely an earlier result than a tile.
+            if child.is_dir() and not child.is_symlink() and not is_zarr(child):
+                yield from _contents(child)
+
+
+def _is_sidecar(entry: Entry) -> bool:
+    return entry.suffix in SIDECAR_SUFFIXES or entry.name.startswith("._")

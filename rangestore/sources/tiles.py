@@ -1,0 +1,129 @@
+"""Open files by their format, and tell tiles from the other files around them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from rangestore.errors import OptionError, SourceError
+from rangestore.sources import cf, netcdf, text
+from rangestore.sources.array import NpySource
+from rangestore.sources.base import Source
+from rangestore.sources.entry import Entry
+from rangestore.sources.file import FileSource
+from rangestore.sources.finding import RASTER_SUFFIXES, Candidate, is_zarr
+from rangestore.sources.handles import Address
+from rangestore.sources.points import grid_points
+from rangestore.sources.scratch import Scratch
+from rangestore.sources.table import sniff_table
+
+TEXT_SUFFIXES = ("", ".asc", ".csv", ".dat", ".grd", ".pts", ".tsv", ".txt", ".xyz")
+NOTE_SUFFIXES = (".csv", ".tsv", ".txt")
+PICTURE_SUFFIXES = (".bmp", ".gif", ".jpeg", ".jpg", ".png", ".webp")
+MANY_FILES = 100
+"""GDAL lists the folder for each file that it opens. Among more, it asks for sidecars by name."""
+
+
+class Tile(NamedTuple):
+    label: str
+    source: Source
+
+
+class _NotAGridError(SourceError):
+    """Text that is no grid at all, rather than a faulty one."""
+
+
+@dataclass(frozen=True)
+class Opener:
+    """The options that apply to each file."""
+
+    scratch: Scratch
+    nodata: float | None
+    variable: str | None
+    is_placed: bool
+    """Whether the user gave a transform, so that the file's coordinates do not matter."""
+    settings: tuple[tuple[str, str], ...] = ()
+
+    def open_tiles(self, candidates: list[Candidate]) -> list[Tile]:
+        """Open the rasters. Only a file that does not look like a tile may fail to open."""
+        opener = self
+        if len(candidates) > MANY_FILES:
+            opener = replace(self, settings=(("GDAL_DISABLE_READDIR_ON_OPEN", "TRUE"),))
+        opened: dict[Entry, Source] = {}
+        failed: list[tuple[Entry, SourceError | OptionError]] = []
+        for entry, is_named in candidates:
+            try:
+                opened[entry] = opener.open_entry(entry)
+            except (SourceError, OptionError) as error:
+                is_note = isinstance(error, _NotAGridError) and entry.suffix in NOTE_SUFFIXES
+                if entry.suffix in RASTER_SUFFIXES or (is_named and not is_note):
+                    raise
+                if not is_note or len(candidates) == 1:
+                    failed.append((entry, error))
+        suffixes = {entry.suffix for entry in opened}
+        for entry, failure in failed:
+            if entry.suffix in suffixes or not opened:
+                raise failure
+        return [Tile(str(entry), opened[entry]) for entry in _without_companions(opened)]
+
+    def open_entry(self, entry: Entry) -> Source:
+        if is_zarr(entry.path):
+            return self.open_zarr(str(entry.path))
+        if entry.suffix == ".npy":
+            self.refuse_variable(str(entry))
+            return NpySource(entry.path, self.nodata)
+        head = text.read_head(entry) if entry.suffix in TEXT_SUFFIXES and entry.path.is_file() else ""
+        name = entry.gdal_name
+        if text.has_grid_header(head):
+            name = text.plain_grid(entry, head, self.scratch)
+        elif table := sniff_table(head):
+            name = grid_points(entry, table, self.scratch)
+        elif entry.suffix in NOTE_SUFFIXES:
+            raise _NotAGridError(
+                f"{entry} is not a grid. It needs an ESRI ASCII header, or x, y and z in each line."
+            )
+        source = self.open_dataset(Address(name, str(entry), self.settings))
+        source.paths = tuple(dict.fromkeys((entry.path, *source.paths)))
+        return source
+
+    def open_dataset(self, address: Address) -> Source:
+        variables = netcdf.variables_of(address, self.scratch.handles)
+        if variables:
+            address = variables[cf.choose_variable(list(variables), self.variable, address.label)]
+        source = FileSource(address, self.scratch, self.nodata)
+        if source.driver == "netCDF":
+            if not variables:
+                only = source.raster.bands[0].tags.get("NETCDF_VARNAME", "")
+                cf.choose_variable([only], self.variable, address.label)
+            netcdf.place_variable(source, self.scratch, check_axes=not self.is_placed)
+        elif not variables:
+            self.refuse_variable(address.label)
+        return source
+
+    def open_zarr(self, store: object) -> Source:
+        from rangestore.sources.zarr import open_zarr
+
+        return open_zarr(store, self.nodata, self.variable, self.is_placed)
+
+    def refuse_variable(self, label: str) -> None:
+        if self.variable is not None:
+            raise OptionError(
+                f"{label} is one raster, with no variable {self.variable!r} to choose. "
+                "Leave out --variable (variable=)."
+            )
+
+
+def _without_companions(opened: dict[Entry, Source]) -> list[Entry]:
+    """Drop previews of the tiles, VRTs that list them, and further files of one dataset."""
+    files = {entry.path for entry in opened}
+    maps = {entry.suffix for entry, source in opened.items() if source.raster.grid.transform}
+    has_data = any(entry.suffix not in PICTURE_SUFFIXES for entry in opened)
+
+    def is_companion(entry: Entry, source: Source) -> bool:
+        if entry.suffix in PICTURE_SUFFIXES:
+            return entry.suffix not in maps and (has_data or bool(maps))
+        others = files.intersection(source.paths) - {entry.path}
+        return bool(others) and (entry.suffix == ".vrt" or entry.suffix not in RASTER_SUFFIXES)
+
+    kept = [entry for entry, source in opened.items() if not is_companion(entry, source)]
+    return kept or list(opened)
