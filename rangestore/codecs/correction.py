@@ -1,0 +1,157 @@
+"""The correction layer, which gives any approximation an error bound, down to lossless.
+
+With a tolerance T, a pixel moves by a whole number of turns of 2T + 1. Few turns are listed by the
+gaps between them; many are coded tile by tile, as `predictive` codes residuals.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rangestore.arrays import Array, Shape
+from rangestore.codecs.cells import Cells
+from rangestore.codecs.interface import Encoded, Plane, TileDecoder
+from rangestore.codecs.predictive.layout import NEAR_TAPS, ZONES
+from rangestore.codecs.predictive.model import zone_model
+from rangestore.codecs.predictive.tiles import residuals_of, tile_reader, write_tiles
+from rangestore.entropy import range_coder
+from rangestore.entropy.golomb import pack_numbers, unpack_numbers
+from rangestore.entropy.range_coder import NUMBER_MODELS
+from rangestore.entropy.tables import read_tables
+from rangestore.errors import DamageError
+from rangestore.kernels.bitmap import TILE, as_tiles, pad_to_tiles, tile_grid
+from rangestore.kernels.bits import SLACK, bit_length, padded
+from rangestore.kernels.compile import kernel
+
+_LISTED, _TILED = 0, 1
+_ALWAYS_LISTED, _NEVER_LISTED = 0.003, 0.1
+"""Shares of the pixels. Between them both forms are tried."""
+_GAP_CLASSES = 6
+_NO_PREDICTION = zone_model(np.zeros((ZONES, NEAR_TAPS)))
+
+
+def find_turns(plane: Plane, approximation: Array) -> tuple[Array, Array]:
+    """The turns that bring an int32 approximation within tolerance, and the plane they give.
+
+    That plane is kept inside the cell ranges of the original, which only brings it closer. A
+    decoder gets the same from `clip_to_cells(approximation + turns * (2T + 1), payload.cells)`.
+    """
+    turns, decoded = np.empty_like(plane.values), np.empty_like(plane.values)
+    ranges = plane.cells.size, plane.cells.minimum, plane.cells.maximum
+    _find_turns(plane.values, plane.present, ranges, approximation, plane.tolerance, turns, decoded)
+    return turns, decoded
+
+
+def clip_to_cells(values: Array, cells: Cells, stride: int = 1) -> Array:
+    """Clip an int32 plane, or every `stride`th row and column of one, in place."""
+    _clip(values, cells.size, cells.minimum, cells.maximum, stride)
+    return values
+
+
+def write_turns(turns: Array, present: Array) -> Encoded:
+    """Code turns so that tiles decode alone. Listed turns lie wholly in the shared part."""
+    share = np.count_nonzero(turns) / turns.size
+    forms = []
+    if share < _NEVER_LISTED:
+        forms.append(_write_listed(turns))
+    if share > _ALWAYS_LISTED:
+        residuals = residuals_of(turns, present, None, _NO_PREDICTION)
+        tiled, first_context = write_tiles(residuals, 11)
+        forms.append(tiled._replace(shared=pack_numbers([_TILED, first_context, 0]) + tiled.shared))
+    return min(forms, key=lambda form: form.size + np.count_nonzero(form.tile_lengths))
+
+
+def turn_reader(
+    shared: Array, at: int, body: Array, starts: Array, present: Array
+) -> tuple[TileDecoder, int]:
+    """A decoder of the turns whose shared part is at byte `at`, and the byte after that part."""
+    header, at = unpack_numbers(shared, at, 3)
+    form, count, length = header.tolist()
+    if form == _TILED and 0 <= count < 256:
+        tables, at = read_tables(shared, at)
+        model = _NO_PREDICTION._replace(first_context=count)
+        return tile_reader(body, starts, present, None, model, tables), at
+    fits = 0 <= count <= present.size * TILE and 0 <= length <= len(shared) - SLACK - at
+    if form != _LISTED or not fits:
+        raise DamageError("its corrections are malformed")
+    stream = padded(shared[at : at + length])
+    places, amounts = np.zeros(count, np.int64), np.zeros(count, np.int64)
+    _code_listed(range_coder.start_decoding(stream), stream, _listed_models(), places, amounts)
+    homes = places >> 12
+
+    def decode(tiles: Array) -> Array:
+        out = np.zeros((len(tiles), TILE * TILE), np.int32)
+        slots = np.searchsorted(tiles, homes)
+        wanted = tiles.take(slots, mode="clip") == homes
+        out[slots[wanted], places[wanted] & (TILE * TILE - 1)] = amounts[wanted]
+        return out.reshape(-1, TILE, TILE)
+
+    return decode, at + length
+
+
+def _write_listed(turns: Array) -> Encoded:
+    shape: Shape = turns.shape[0], turns.shape[1]
+    whole = np.zeros_like(pad_to_tiles(turns))
+    whole[: shape[0], : shape[1]] = turns
+    flat = as_tiles(whole).ravel()
+    places = np.flatnonzero(flat)
+    coder, data = range_coder.start_encoding(), np.empty(64 * len(places) + 16, np.uint8)
+    _code_listed(coder, data, _listed_models(), places, flat[places].astype(np.int64))
+    stream = range_coder.finish_encoding(coder, data)
+    rows, cols = tile_grid(shape)
+    shared = pack_numbers([_LISTED, len(places), len(stream)]) + stream
+    return Encoded(b"", shared=shared, tile_lengths=np.zeros(rows * cols, np.int64))
+
+
+def _listed_models() -> Array:
+    return range_coder.new_models((_GAP_CLASSES + 1) * NUMBER_MODELS + 4)
+
+
+@kernel
+def _code_listed(coder: Array, data: Array, models: Array, places: Array, amounts: Array) -> None:
+    place, gap, negative = np.int64(-1), np.int64(0), np.int64(0)
+    sizes = np.int64(_GAP_CLASSES * NUMBER_MODELS)
+    for at in range(len(places)):
+        gaps = min((bit_length(gap) + 1) >> 1, _GAP_CLASSES - 1) * NUMBER_MODELS
+        gap = range_coder.code_number(coder, data, models, gaps, places[at] - place - 1)
+        signs = sizes + NUMBER_MODELS + 2 * (gap > 1) + negative
+        negative = range_coder.code_bit(coder, data, models, signs, np.int64(amounts[at] < 0))
+        size = range_coder.code_number(coder, data, models, sizes, abs(amounts[at]) - 1) + 1
+        place += gap + 1
+        places[at], amounts[at] = place, -size if negative else size
+
+
+@kernel
+def _find_turns(
+    values: Array,
+    present: Array,
+    ranges: tuple[int, Array, Array],
+    approximation: Array,
+    tolerance: int,
+    turns: Array,
+    decoded: Array,
+) -> None:
+    size, minimum, maximum = ranges
+    width, bits = 2 * tolerance + 1, bit_length(size)
+    for y in range(values.shape[0]):
+        lows, highs = minimum[y // size], maximum[y // size]
+        for x in range(values.shape[1]):
+            value, near = np.int64(values[y, x]), np.int64(approximation[y, x])
+            low, high, turn = lows[x >> bits], highs[x >> bits], 0
+            if present[y, x >> 6] >> (x & 63) & 1:
+                if abs(min(max(near, low), high) - value) > tolerance:
+                    turn = (value - near + tolerance) // width
+                value = min(max(near + turn * width, low), high)
+            turns[y, x], decoded[y, x] = turn, value
+
+
+@kernel
+def _clip(values: Array, size: int, minimum: Array, maximum: Array, stride: int) -> None:
+    for y in range(values.shape[0]):
+        line, row = values[y], y * stride // size
+        for cell in range(minimum.shape[1]):
+            low, high = np.int32(minimum[row, cell]), np.int32(maximum[row, cell])
+            first = (2 * size * cell + stride - 1) // stride
+            end = min((2 * size * (cell + 1) + stride - 1) // stride, len(line))
+            for x in range(np.uint64(first), np.uint64(max(end, first))):
+                line[x] = min(max(line[x], low), high)
