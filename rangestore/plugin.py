@@ -18,6 +18,7 @@ from rangestore.entropy.golomb import pack_numbers, unpack_numbers
 from rangestore.entropy.tables import read_tables
 from rangestore.entropy.tans import SKIP, encode_streams, read_number, start_stream
 from rangestore.errors import DamageError, OptionError
+from rangestore.kernels import lanes
 from rangestore.kernels.bits import SLACK, bit_length, fold, padded, read_bits, unfold, write_bits
 from rangestore.kernels.compile import allocating_kernel, inline, kernel
 
@@ -45,6 +46,7 @@ __all__ = [
     "fold",
     "inline",
     "kernel",
+    "lanes",
     "pack_numbers",
     "padded",
     "range_coder",
