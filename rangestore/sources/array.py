@@ -12,21 +12,20 @@ from rangestore.arrays import Array, DType
 from rangestore.errors import SourceError
 from rangestore.raster.description import Raster
 from rangestore.sources.base import Pixels, Region, Source
-from rangestore.sources.values import chosen_nodata, stored_dtype
+from rangestore.sources.values import check_shape, chosen_nodata, stored_dtype
 
 LEADING_DIMS = {2: (), 3: ("band",), 4: ("time", "band")}
 
 
-def describe_array(array: Any, nodata: float | None, name: str = "The array") -> Raster:
+def describe_array(array: Any, nodata: float | None, name: str = "the array") -> Raster:
     """What shape and dtype alone say of a raster."""
     shape = tuple(int(length) for length in array.shape)
+    check_shape(shape, name)
     if len(shape) not in LEADING_DIMS:
         raise SourceError(
-            f"{name} has shape {shape}, but a raster has rows and columns, after at most two "
-            "other axes. Reshape it, or select a part of it."
+            f"The shape of {name} is {shape}: more than two axes come before its rows and "
+            "columns. Name them in a DataArray, or select a part of it."
         )
-    if 0 in shape:
-        raise SourceError(f"{name} has shape {shape}, so there are no pixels to store.")
     dtype = stored_dtype(array.dtype, name)
     held = None if nodata is None else chosen_nodata(nodata, dtype)
     return Raster(shape, dtype, LEADING_DIMS[len(shape)], held)
@@ -34,7 +33,7 @@ def describe_array(array: Any, nodata: float | None, name: str = "The array") ->
 
 def plane_index(plane: int, shape: tuple[int, ...]) -> tuple[int, ...]:
     """Where a plane lies along the leading axes."""
-    return tuple(int(place) for place in np.unravel_index(plane, shape[:-2]))
+    return tuple(map(int, np.unravel_index(plane, shape[:-2]))) if len(shape) > 2 else ()
 
 
 def cut_region(array: Any, region: Region, dtype: DType) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -77,6 +78,16 @@ def stated_transform(*holders: Attributes) -> Transform | None:
                     c, f = c - (a + b) / 2, f - (d + e) / 2
                 return a, b, c, d, e, f
     return None
+
+
+def stated_gcps(*holders: Attributes) -> tuple[tuple[float, float, float, float, float], ...]:
+    """Ground control points, which rioxarray keeps as GeoJSON."""
+    stated = next((attributes["gcps"] for attributes in holders if "gcps" in attributes), {})
+    points = []
+    for feature in (json.loads(stated) if isinstance(stated, str) else stated).get("features", []):
+        x, y, z = [*feature["geometry"]["coordinates"], 0.0][:3]
+        points.append((feature["properties"]["row"], feature["properties"]["col"], x, y, z or 0.0))
+    return tuple(points)
 
 
 def choose_variable(names: Sequence[str], variable: str | None, label: str) -> str:

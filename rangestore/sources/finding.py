@@ -12,14 +12,19 @@ from typing import NamedTuple
 from rangestore.errors import SourceError
 from rangestore.sources.entry import Entry
 
-RASTER_SUFFIXES = frozenset(
+
+def _suffixes(listed: str) -> frozenset[str]:
+    return frozenset(listed.split())
+
+
+RASTER_SUFFIXES = _suffixes(
     ".asc .bag .bil .bip .bsq .bt .dem .dt0 .dt1 .dt2 .flt .grd .gtiff .hgt .img .jp2 .nc .nc4"
-    " .npy .rst .sdat .tif .tiff .vrt .xyz .zarr".split()
+    " .npy .rst .sdat .tif .tiff .vrt .xyz .zarr"
 )
-SIDECAR_SUFFIXES = frozenset(
+SIDECAR_SUFFIXES = _suffixes(
     ".aux .blw .clr .cpg .dbf .geojson .gml .hdr .htm .html .ige .j2w .jgw .json .kml .kmz .log"
     " .md .md5 .msk .num .ovr .pdf .pgw .pngw .prj .properties .py .qml .rdc .rrd .sgrd .sha256"
-    " .shp .shx .stx .tfw .tifw .wld .xml".split()
+    " .shp .shx .stx .tfw .tifw .wld .xml"
 )
 ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from functools import lru_cache
 from typing import Any
 
@@ -15,13 +16,15 @@ from rangestore.arrays import Array
 from rangestore.errors import OptionError, SourceError
 from rangestore.raster.description import Transform
 
-
+IDENTITY = (1.0, 0.0, 0.0, 0.0, 1.0, 0.0)
+"""What GDAL reports of a raster that has no transform."""
 POSITION_TOLERANCE = 0.05
 """In pixels. Coordinates that were rounded in print are off by less."""
 
 
 def wkt_of(crs: CRS | None) -> str | None:
-    return crs.to_wkt(version="WKT2_2019") if crs else None
+    """Interned, so that a mosaic's tiles share one copy, in memory and in a pickle."""
+    return sys.intern(crs.to_wkt(version="WKT2_2019")) if crs else None
 
 
 def parsed_crs(crs: Any) -> str | None:

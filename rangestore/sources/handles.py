@@ -82,7 +82,7 @@ class _BlockCache:
         set_gdal_config("GDAL_CACHEMAX", limit)
 
 
-_cache = _BlockCache()
+block_cache = _BlockCache()
 
 
 class Handles:
@@ -99,7 +99,7 @@ class Handles:
     def borrow(self, address: Address, cache_need: int = 0) -> Iterator[DatasetReader]:
         """A dataset for this thread alone, with room to cache `cache_need` more bytes."""
         settings = dict(address.settings, CPL_VSIL_GZIP_WRITE_PROPERTIES="NO")
-        with _readable(address.label), rasterio.Env(**settings), _cache.bounded(cache_need):
+        with _readable(address.label), rasterio.Env(**settings), block_cache.bounded(cache_need):
             dataset = self._take(address) or _open(address.name)
             try:
                 yield dataset

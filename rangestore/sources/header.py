@@ -77,7 +77,9 @@ def vrt_footprints(dataset: DatasetReader) -> Footprints | None:
     bands = root.findall("VRTRasterBand")
     if not bands or any(element.get("subClass") for element in (root, *bands)):
         return None
-    places = [tile.find("DstRect") for band in bands for tile in band if tile.tag.endswith("Source")]
+    places = [
+        tile.find("DstRect") for band in bands for tile in band if tile.tag.endswith("Source")
+    ]
     windows = [_covered(place) for place in places if place is not None]
     if len(windows) < len(places):
         return None

@@ -19,8 +19,8 @@ def transform_of(tile: Tile) -> Transform:
     if grid.transform is None:
         cause = "has only ground control points" if grid.gcps else "is not georeferenced"
         raise SourceError(
-            f"{tile.label} {cause}, so it cannot be joined to other tiles or warped. "
-            "Compress it alone, without --crs (crs=) and --resolution (resolution=), or leave it out."
+            f"{tile.label} {cause}, so it cannot be joined to other tiles or warped. Leave it "
+            "out, or compress it alone, without --crs (crs=) and --resolution (resolution=)."
         )
     return grid.transform
 
@@ -33,7 +33,10 @@ def mismatch(first: Tile, tile: Tile) -> str | None:
     col, row = _position(first, tile, 0, 0)
     height, width = tile.source.raster.plane_shape
     for across, down in ((width, 0), (0, height)):
-        if math.dist(_position(first, tile, across, down), (col + across, row + down)) > POSITION_TOLERANCE:
+        if (
+            math.dist(_position(first, tile, across, down), (col + across, row + down))
+            > POSITION_TOLERANCE
+        ):
             return f"has a resolution of {_pixel(tile)}, but {first.label} has {_pixel(first)}"
     shift = max(abs(col - round(col)), abs(row - round(row)))
     if shift > POSITION_TOLERANCE:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+import math
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,13 @@ class Block(NamedTuple):
     planes: int = 1
     height: int = 1
     width: int = 1
+
+
+def block_of_chunks(chunks: Sequence[int], shape: Sequence[int]) -> Block:
+    """The block of a chunked array: it takes in every plane from a chunk's first to its last."""
+    thick = next((axis for axis, length in enumerate(chunks[:-2]) if length > 1), None)
+    planes = 1 if thick is None else chunks[thick] * math.prod(shape[thick + 1 : -2])
+    return Block(planes, min(chunks[-2], shape[-2]), min(chunks[-1], shape[-1]))
 
 
 class Footprints:
@@ -72,7 +80,7 @@ class BlockSource(Source):
         planes, down, across = _region_size(self.raster, chunk, self.block)
         whole, count = Window.of_shape(self.raster.plane_shape), self.raster.plane_count
         step = (chunk[0] * down, chunk[1])
-        runs = list(_runs(self.footprints or [whole], step, across))
+        runs = list(_runs([whole] if self.footprints is None else self.footprints, step, across))
         for first in range(0, count, planes):
             for row, start, stop in runs:
                 window = Window(row * step[0], start * step[1], (row + 1) * step[0], stop * step[1])
@@ -83,7 +91,7 @@ def _region_size(raster: Raster, chunk: Shape, block: Block) -> tuple[int, int, 
     """Planes, chunks down and chunks across."""
     height, width = map(min, chunk, raster.plane_shape)
     room = max(1, REGION_BYTES // (height * width * raster.dtype.itemsize))
-    planes = min(block.planes, room)
+    planes = min(block.planes, room, raster.plane_count)
     down = min(ceil_div(block.height, chunk[0]), room // planes)
     per_block = ceil_div(block.width, chunk[1])
     usual = REGION_PIXELS // (chunk[0] * chunk[1] * down * planes)

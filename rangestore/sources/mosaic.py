@@ -17,7 +17,14 @@ from rangestore.sources.base import Pixels, Region, Source
 from rangestore.sources.layout import Block, BlockSource, Footprints
 from rangestore.sources.values import valid_pixels
 
-UNIT_SPELLINGS = {"metre": "m", "meter": "m", "metres": "m", "meters": "m", "foot": "ft", "feet": "ft"}
+UNIT_SPELLINGS = {
+    "metre": "m",
+    "meter": "m",
+    "metres": "m",
+    "meters": "m",
+    "foot": "ft",
+    "feet": "ft",
+}
 
 
 class Layer(NamedTuple):
@@ -51,21 +58,27 @@ class Mosaic(BlockSource):
     def read(self, region: Region) -> Pixels:
         shape = (len(region.planes), *region.window.shape)
         values = np.full(shape, self.raster.fill_value, self.raster.dtype)
-        filled = np.zeros(shape, bool)
+        filled = np.zeros(shape, bool) if self.raster.masked else None
         parts = [(self._layers[n], part) for n, part in self.footprints.meeting(region.window)]
+        parts.reverse()  # The first tile is painted last, over the others.
         hulls = _hulls(parts)
         pending = {layer.source: place for place, (layer, _) in enumerate(parts)}
         held: dict[Source, tuple[Array, Array]] = {}
         for place, (layer, part) in enumerate(parts):
             source, hull = layer.source, hulls[layer.source]
             if source not in held:
-                held[source] = self._read_tile(source, Region(region.planes, hull.within(layer.extent)))
+                held[source] = self._read_tile(
+                    source, Region(region.planes, hull.within(layer.extent))
+                )
             tile, valid = held.pop(source) if pending[source] == place else held[source]
-            there, here = (..., *part.within(hull).slices), (..., *part.within(region.window).slices)
-            paint = valid[there] & ~filled[here]
-            np.copyto(values[here], tile[there], where=paint)
-            filled[here] |= paint
-        return Pixels(values, filled if self.raster.masked else None)
+            there, here = (
+                (..., *part.within(hull).slices),
+                (..., *part.within(region.window).slices),
+            )
+            np.copyto(values[here], tile[there], where=bool(valid[there].all()) or valid[there])
+            if filled is not None:
+                filled[here] |= valid[there]
+        return Pixels(values, filled)
 
     def close(self) -> None:
         for layer in self._layers:

@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import re
 import warnings
-from collections.abc import Iterator
-from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -25,6 +22,8 @@ from rangestore.sources.text import open_text
 
 LEAST_FILL = 1e-3
 """Points that fill less of their grid are scattered, and merely rounded to it."""
+
+
 class Steps(NamedTuple):
     """Evenly spaced pixel centres."""
 

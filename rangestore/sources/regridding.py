@@ -42,14 +42,18 @@ class Group(NamedTuple):
     """The width and height of its pixels. Like `bounds`, in the target CRS."""
 
 
-def regrid(tiles: Sequence[Tile], crs: str | None, resolution: Any, resampling: str | None) -> Source:
+def regrid(
+    tiles: Sequence[Tile], crs: str | None, resolution: Any, resampling: str | None
+) -> Source:
     crs = crs or tiles[0].source.raster.grid.crs
     method = _chosen_resampling(resampling)
     members = _group(tiles)
     if len(members) == 1 and resolution is None and same_crs(tiles[0].source.raster.grid.crs, crs):
         return join(tiles)
     groups = [_measure(Tile(group[0].label, join(group)), crs) for group in members]
-    pixel = min(group.pixel for group in groups) if resolution is None else _chosen_pixel(resolution)
+    pixel = (
+        min(group.pixel for group in groups) if resolution is None else _chosen_pixel(resolution)
+    )
     transform, shape = _target(groups, crs, pixel)
     layers = {}
     for group, group_tiles in zip(groups, members, strict=True):
@@ -125,7 +129,9 @@ def _target(
     """A north-up grid around the groups, aligned with one that needs no resampling."""
     west, north = min(g.bounds[0] for g in groups), max(g.bounds[3] for g in groups)
     for group in reversed(groups):
-        if same_crs(group.joined.source.raster.grid.crs, crs) and np.allclose(group.pixel, pixel, 1e-9, 0):
+        if same_crs(group.joined.source.raster.grid.crs, crs) and np.allclose(
+            group.pixel, pixel, 1e-9, 0
+        ):
             west, north = group.bounds[0], group.bounds[3]
     lattice = (pixel[0], 0.0, west, 0.0, -pixel[1], north)
     hull = hull_of([projection.window_of(lattice, group.bounds, SLIVER) for group in groups])

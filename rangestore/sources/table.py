@@ -63,7 +63,9 @@ def read_points(entry: Entry, table: Table) -> Iterator[Array]:
                 with warnings.catch_warnings(action="ignore"):  # Of a batch of blank lines.
                     points = np.loadtxt(batch, delimiter=table.separator, usecols=columns, ndmin=2)
             except ValueError:
-                rows = (_point(line, n, table, columns, entry) for n, line in enumerate(batch, number))
+                rows = (
+                    _point(line, n, table, columns, entry) for n, line in enumerate(batch, number)
+                )
                 points = np.array([row for row in rows if row]).reshape(-1, 3)
             yield points
             number += len(batch)
@@ -103,5 +105,3 @@ def _point(line: str, number: int, table: Table, columns: list[int], entry: Entr
             f"Line {number} of {entry} is not a point: {line.strip()[:80]!r}. "
             "Every line after the header needs x, y and a value, without thousands separators."
         ) from None
-
-

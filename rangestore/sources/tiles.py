@@ -72,7 +72,9 @@ class Opener:
         if entry.suffix == ".npy":
             self.refuse_variable(str(entry))
             return NpySource(entry.path, self.nodata)
-        head = text.read_head(entry) if entry.suffix in TEXT_SUFFIXES and entry.path.is_file() else ""
+        head = (
+            text.read_head(entry) if entry.suffix in TEXT_SUFFIXES and entry.path.is_file() else ""
+        )
         name = entry.gdal_name
         if text.has_grid_header(head):
             name = text.plain_grid(entry, head, self.scratch)
@@ -85,6 +87,12 @@ class Opener:
         source = self.open_dataset(Address(name, str(entry), self.settings))
         source.paths = tuple(dict.fromkeys((entry.path, *source.paths)))
         return source
+
+    def open_address(self, name: str) -> Tile:
+        """A URL, or a name in GDAL's own syntax."""
+        if name.rstrip("/").lower().endswith(".zarr"):
+            return Tile(name, self.open_zarr(name))
+        return Tile(name, self.open_dataset(Address(name, name)))
 
     def open_dataset(self, address: Address) -> Source:
         variables = netcdf.variables_of(address, self.scratch.handles)

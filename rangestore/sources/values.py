@@ -26,9 +26,18 @@ def stored_dtype(dtype: Any, name: str) -> DType:
         if native.kind in "iuf" and native.itemsize <= 8:
             return np.dtype(f"{native.kind}{native.itemsize}")
     raise SourceError(
-        f"{name} holds {dtype} values, but only integers and floats of up to 64 bits can be "
+        f"The values of {name} are {dtype}, but only integers and floats of up to 64 bits can be "
         "stored. Convert it first, for example to float64 or to its magnitude."
     )
+
+
+def check_shape(shape: tuple[int, ...], name: str) -> None:
+    if len(shape) < 2:
+        raise SourceError(
+            f"A raster has rows and columns, but the shape of {name} is {shape}. Reshape it."
+        )
+    if 0 in shape:
+        raise SourceError(f"The shape of {name} is {shape}, so there are no pixels to store.")
 
 
 def held_value(value: Any, dtype: DType) -> int | float | None:

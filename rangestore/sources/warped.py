@@ -57,7 +57,10 @@ class Warped(Source):
         for row, col in region.window.blocks(self._patch):
             patch = Window.of_block(row, col, self._patch, self.raster.plane_shape)
             part = patch.overlap(region.window)
-            there, here = (..., *part.within(patch).slices), (..., *part.within(region.window).slices)
+            there, here = (
+                (..., *part.within(patch).slices),
+                (..., *part.within(region.window).slices),
+            )
             for shift, window in self._windows_under(patch):
                 warped, valid = self._warp(Region(region.planes, window), shift, patch)
                 np.copyto(values[here], warped[there], where=valid[there])
@@ -121,7 +124,9 @@ def _stored(numbers: Array, dtype: DType, nodata: float | None) -> Array:
     """Interpolated numbers in the stored type. One that lands on nodata moves a step off it."""
     limits = np.finfo(dtype) if dtype.kind == "f" else np.iinfo(dtype)
     if dtype.kind == "f":
-        values = np.clip(numbers, limits.min, limits.max, where=np.isfinite(numbers), out=numbers.copy())
+        values = np.clip(
+            numbers, limits.min, limits.max, where=np.isfinite(numbers), out=numbers.copy()
+        )
     else:
         values = np.rint(np.nan_to_num(numbers)).clip(limits.min, np.nextafter(limits.max + 1.0, 0))
     values = values.astype(dtype)
