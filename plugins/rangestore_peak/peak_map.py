@@ -1,0 +1,100 @@
+"""Coding a peak map, with a reference map predicted from the subbands as context (section V-B)."""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+
+from rangestore.plugin import Array, Shape, kernel, range_coder
+
+_BANDS = 4
+"""The paper's J."""
+_LAMBDAS = np.array(list(itertools.product((0, 2, 5, 12), repeat=_BANDS)), np.int32)
+"""Every choice of weights, in eighths. A stream holds the number of one."""
+_ONE = 8 * 16
+_WINDOW = 8
+"""The paper's capital delta."""
+_MOST_WINDOWS = 128
+_CONTEXTS = 1 << 7
+
+
+def code_peak_map(
+    coder: Array, data: Array, levels: list[list[Array]], number: int, peaks: Array | None = None
+) -> Array:
+    """The map of a pass, given all quantized bands. Only an encoder gives the `peaks` to code."""
+    bands = _predictors(levels, number)
+    choice = 0 if peaks is None else _best_lambdas(bands, peaks)
+    choice = _code_choice(coder, data, choice)
+    total = sum(weight * band for weight, band in zip(_LAMBDAS[choice], bands, strict=True))
+    coded = np.zeros(bands[0].shape, np.uint8) if peaks is None else peaks
+    reference = np.greater(total, _ONE)  # Equation 31.
+    _code_map(coder, data, range_coder.new_models(_CONTEXTS + 2), reference, coded)
+    return coded
+
+
+def _predictors(levels: list[list[Array]], number: int) -> Array:
+    """Sizes in the pass's own high band and in the level above, enlarged to its map."""
+    level, down = divmod(number, 2)
+    hl, lh, _ = levels[level]
+    shape: Shape = (lh.shape[1], len(hl)) if down else (len(hl) + len(lh), lh.shape[1])
+    sources = [lh if down else hl, *itertools.chain(*levels[level + 1 : level + 2])]
+    bands = np.zeros((_BANDS, *shape), np.int32)
+    for source, enlarged in zip(sources, bands, strict=False):
+        if source.size:
+            sizes = np.minimum(np.abs(source.T if down else source), 255)
+            _enlarge(np.ascontiguousarray(sizes), enlarged)
+    return bands
+
+
+def _best_lambdas(bands: Array, peaks: Array) -> int:
+    """Equation 30 by brute force, with the mean of equation 29 taken over a sample of windows."""
+    height, width = (min(side, _WINDOW) for side in peaks.shape)
+    corners = np.mgrid[: len(peaks) - height + 1 : height, : peaks.shape[1] - width + 1 : width]
+    count = corners[0].size
+    picks = np.linspace(0, count - 1, min(count, _MOST_WINDOWS)).astype(int)
+    tops, lefts = corners.reshape(2, -1)[:, picks, None, None]
+    rows, cols = tops + np.arange(height)[:, None], lefts + np.arange(width)
+    totals = _LAMBDAS.astype(np.float32) @ bands[:, rows, cols].reshape(_BANDS, -1).astype("f4")
+    ones = (totals > _ONE).reshape(len(_LAMBDAS), len(picks), -1).sum(axis=2)
+    return int(np.abs(ones - peaks[rows, cols].sum(axis=(1, 2), dtype=int)).sum(axis=1).argmin())
+
+
+@kernel
+def _enlarge(band: Array, enlarged: Array) -> None:
+    """Bilinear interpolation at quarters of a sample, times 16."""
+    rows, cols = band.shape
+    pace = (4 * cols << 16) // enlarged.shape[1]
+    for y in range(len(enlarged)):
+        place = max((4 * y + 2) * rows // len(enlarged) - 2, 0)
+        upper, lower, down = band[place >> 2], band[min((place >> 2) + 1, rows - 1)], place & 3
+        for x in range(enlarged.shape[1]):
+            place = max(((2 * x + 1) * pace >> 17) - 2, 0)
+            left, right, across = place >> 2, min((place >> 2) + 1, cols - 1), place & 3
+            top = (4 - across) * upper[left] + across * upper[right]
+            bottom = (4 - across) * lower[left] + across * lower[right]
+            enlarged[y, x] = (4 - down) * top + down * bottom
+
+
+@kernel
+def _code_choice(coder: Array, data: Array, choice: int) -> int:
+    return range_coder.code_raw(coder, data, choice, np.int64(2 * _BANDS))
+
+
+@kernel
+def _code_map(coder: Array, data: Array, models: Array, reference: Array, peaks: Array) -> None:
+    """A flag for each line that has peaks, then its inner places."""
+    used = np.int64(0)
+    for y in range(len(peaks)):
+        line, expected, above = peaks[y], reference[y], peaks[max(y - 1, 0)]
+        known, found = used, np.int64(0)
+        for peak in line:
+            found |= peak
+        used = range_coder.code_bit(coder, data, models, _CONTEXTS + used, found)
+        parity = np.int64(0)
+        for x in range(1, len(line) - 1 if used else 0):
+            context = 2 * expected[x] + (expected[x - 1] & expected[x + 1])
+            context = 4 * context + known * (2 * above[x] + (above[x - 1] | above[x + 1]))
+            context = 8 * context + 4 * line[x - 1] + 2 * line[max(x - 2, 0)] + parity
+            line[x] = range_coder.code_bit(coder, data, models, context, np.int64(line[x]))
+            parity ^= line[x]

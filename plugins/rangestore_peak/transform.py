@@ -1,0 +1,103 @@
+"""The peak transform (section II), and with the wavelet, PTWT (section III), along rows.
+
+A peak map is uint8, with a column for each even sample and a one at each peak. A *pair* is the two
+first differences from one even sample to the next. Cascading curve segments only reorders pairs.
+A row of even length ends in a lone difference, which stays last.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rangestore.plugin import Array, kernel
+from rangestore_peak.wavelet import merge_rows, split_rows
+
+
+def forward(lines: Array, peaks: Array, spacing: int = 2) -> Array:
+    """Equation 3: the odd-numbered segments of each row in cascade, then the even-numbered ones.
+
+    Column n of `peaks` stands for sample `spacing * n`.
+    """
+    return _cascade(lines, _cascade_order(peaks), spacing)
+
+
+def backward(lines: Array, peaks: Array, spacing: int = 2) -> Array:
+    """Equation 8, which undoes `forward`."""
+    return _cascade(lines, _inverse(_cascade_order(peaks)), spacing)
+
+
+def split_with_peaks(lines: Array, peaks: Array) -> tuple[Array, Array]:
+    """Figure 8: the low and high bands of the transformed rows, back at their own places.
+
+    A high coefficient belongs to one pair and has no level to keep, so it moves with no shift.
+    """
+    low, high = split_rows(forward(lines, peaks))
+    return backward(low, peaks, 1), _moved(high, _inverse(_cascade_order(peaks)))
+
+
+def merge_with_peaks(low: Array, high: Array, peaks: Array) -> Array:
+    order = _cascade_order(peaks)
+    lines = merge_rows(_cascade(low, order, 1), _moved(high, order))
+    return _cascade(lines, _inverse(order), 2)
+
+
+def _cascade_order(peaks: Array) -> Array:
+    order = np.empty((len(peaks), peaks.shape[1] - 1), np.int32)
+    _order_rows(peaks, order)
+    return order
+
+
+def _inverse(order: Array) -> Array:
+    inverse = np.empty_like(order)
+    np.put_along_axis(inverse, order, np.arange(order.shape[1], dtype=np.int32), axis=1)
+    return inverse
+
+
+def _moved(high: Array, order: Array) -> Array:
+    moved = high.copy()
+    moved[:, : order.shape[1]] = np.take_along_axis(high, order, axis=1)
+    return moved
+
+
+def _cascade(lines: Array, order: Array, spacing: int) -> Array:
+    cascaded = np.empty_like(lines)
+    _cascade_rows(lines, order, spacing, cascaded)
+    return cascaded
+
+
+@kernel
+def order_line(peaks: Array, order: Array) -> None:
+    """The pairs of the odd-numbered segments, then the others."""
+    place = 0
+    for wanted in range(2):
+        parity = 0
+        for pair in range(len(order)):
+            parity ^= peaks[pair]
+            if parity == wanted:
+                order[place] = pair
+                place += 1
+
+
+@kernel
+def cascade_line(line: Array, order: Array, spacing: int, cascaded: Array) -> None:
+    """Join runs of `spacing` differences in the given order, each shifted to meet the last."""
+    level = cascaded[0] = line[0]
+    for place in range(len(order)):
+        start = spacing * order[place]
+        shift = level - line[start]
+        for offset in range(1, spacing + 1):
+            level = cascaded[spacing * place + offset] = line[start + offset] + shift
+    if len(line) > spacing * len(order) + 1:
+        cascaded[-1] = level + (line[-1] - line[-2])
+
+
+@kernel
+def _order_rows(peaks: Array, order: Array) -> None:
+    for row in range(len(peaks)):
+        order_line(peaks[row], order[row])
+
+
+@kernel
+def _cascade_rows(lines: Array, order: Array, spacing: int, cascaded: Array) -> None:
+    for row in range(len(lines)):
+        cascade_line(lines[row], order[row], spacing, cascaded[row])

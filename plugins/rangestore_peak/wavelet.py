@@ -1,0 +1,110 @@
+"""One level of the Daubechies 9/7 wavelet by lifting, mirrored at the ends and nearly orthonormal.
+
+Everything is float64. A length of one is left as it is, with an empty high band.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rangestore.plugin import Array, kernel
+
+_PREDICT = (-1.586134342059924, 0.882911075530934)
+_UPDATE = (-0.052980118572961, 0.443506852043971)
+_GAIN = 1.149604398860241
+
+HIGH_PASS = (0.788485616405664, -0.418092273222212, -0.040689417609558, 0.064538882628938)
+"""The taps that the lifting amounts to, from the centre outwards."""
+
+
+def split_rows(plane: Array) -> tuple[Array, Array]:
+    rows, cols = plane.shape
+    low, high = np.empty((rows, (cols + 1) // 2)), np.empty((rows, cols // 2))
+    _split_rows(plane, low, high)
+    return low, high
+
+
+def merge_rows(low: Array, high: Array) -> Array:
+    """Undo `split_rows`. The bands are overwritten."""
+    plane = np.empty((len(low), low.shape[1] + high.shape[1]))
+    _merge_rows(low, high, plane)
+    return plane
+
+
+def split_columns(plane: Array) -> tuple[Array, Array]:
+    low, high = plane[::2].copy(), plane[1::2].copy()
+    _analyse(low.ravel(), high.ravel(), plane.shape[1])
+    return low, high
+
+
+def merge_columns(low: Array, high: Array) -> Array:
+    """Undo `split_columns`. The bands are overwritten."""
+    _synthesise(low.ravel(), high.ravel(), low.shape[1])
+    plane = np.empty((len(low) + len(high), low.shape[1]))
+    plane[::2], plane[1::2] = low, high
+    return plane
+
+
+@kernel
+def _lift(target: Array, source: Array, weight: float, stride: int, lead: int) -> None:
+    """Add two neighbours, `stride` apart. The first `lead` targets have none before them."""
+    for at in range(lead):
+        target[at] += weight * (source[at] + source[at])
+    rest, after = target[lead:], source[stride:]
+    inner = min(len(rest), len(after))
+    for at in range(inner):
+        rest[at] += weight * (source[at] + after[at])
+    for at in range(inner, len(rest)):
+        rest[at] += weight * (source[at] + source[at])
+
+
+@kernel
+def _scale(band: Array, factor: float) -> None:
+    for at in range(len(band)):
+        band[at] *= factor
+
+
+@kernel
+def _analyse(low: Array, high: Array, stride: int) -> None:
+    if len(high):
+        for stage in range(2):
+            _lift(high, low, _PREDICT[stage], stride, np.int64(0))
+            _lift(low, high, _UPDATE[stage], stride, stride)
+        _scale(low, _GAIN)
+        _scale(high, 1 / _GAIN)
+
+
+@kernel
+def _synthesise(low: Array, high: Array, stride: int) -> None:
+    if len(high):
+        _scale(low, 1 / _GAIN)
+        _scale(high, _GAIN)
+        for stage in range(1, -1, -1):
+            _lift(low, high, -_UPDATE[stage], stride, stride)
+            _lift(high, low, -_PREDICT[stage], stride, np.int64(0))
+
+
+@kernel
+def split_line(line: Array, low: Array, high: Array) -> None:
+    for at in range(len(high)):
+        low[at], high[at] = line[np.uint64(2 * at)], line[np.uint64(2 * at + 1)]
+    if len(low) > len(high):
+        low[-1] = line[-1]
+    _analyse(low, high, np.int64(1))
+
+
+@kernel
+def _split_rows(plane: Array, low: Array, high: Array) -> None:
+    for row in range(len(plane)):
+        split_line(plane[row], low[row], high[row])
+
+
+@kernel
+def _merge_rows(low: Array, high: Array, plane: Array) -> None:
+    for row in range(len(plane)):
+        line, even, odd = plane[row], low[row], high[row]
+        _synthesise(even, odd, np.int64(1))
+        for at in range(len(odd)):
+            line[np.uint64(2 * at)], line[np.uint64(2 * at + 1)] = even[at], odd[at]
+        if len(even) > len(odd):
+            line[-1] = even[-1]
