@@ -1,0 +1,154 @@
+"""The bytes of the cell ranges. Golomb codes, since a query reads them before anything else."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rangestore.arrays import Array, Shape
+from rangestore.codecs.cells import Cells, Sides, cell_grid
+from rangestore.entropy.golomb import MAX_CODE_BYTES, order_for, read_golomb, write_golomb
+from rangestore.errors import DamageError
+from rangestore.kernels.bits import SLACK, fold, padded, read_bits, unfold, write_bits
+from rangestore.kernels.compile import brief_kernel, inline, kernel
+
+_LOW, _SPAN, _LOW_MISS, _SPAN_MISS = range(4)
+_CAP = 1 << 48
+
+
+def write_cells(cells: Cells) -> bytes:
+    """Empty cells are left out, since the mask shows them. So are the sides of flat cells."""
+    data = np.zeros(cells.minimum.size * 4 * MAX_CODE_BYTES + SLACK, np.uint8)
+    rows = np.zeros((cells.minimum.shape[1] + 2, 4), np.int64)
+    end = _write_ranges(cells.minimum, cells.maximum, rows, data)
+    if cells.sides is not None:
+        sides = np.array(cells.sides, np.int64).reshape(3, -1)
+        end = _code_sides(cells.minimum.ravel(), cells.maximum.ravel(), sides, data, end, False)
+    return data[: (end + 7) >> 3].tobytes()
+
+
+def read_cells(stream: bytes, shape: Shape, size: int, occupied: Array | None, sided: bool) -> Cells:
+    """`occupied` tells which cells have a valid pixel, or is None if all do."""
+    grid, data = cell_grid(shape, size), padded(stream)
+    minimum, maximum = np.zeros((2, *grid), np.int64)
+    if occupied is not None:
+        minimum[~occupied] = 1
+    end = _read_ranges(minimum, maximum, np.zeros((grid[1] + 2, 4), np.int64), data)
+    sides = None
+    if sided and end >= 0:
+        flat = np.zeros((3, minimum.size), np.int64)
+        end = _code_sides(minimum.ravel(), maximum.ravel(), flat, data, end, True)
+        max_flag, min_flag, delta = flat.reshape(3, *grid)
+        sides = Sides(max_flag.astype(np.int8), min_flag.astype(np.int8), delta)
+    if not 0 <= end <= 8 * len(stream):
+        raise DamageError("its cell ranges are malformed")
+    return Cells(size, minimum, maximum, sides)
+
+
+@inline
+def _capped(number: int) -> int:
+    return _CAP if number >> 48 else number
+
+
+@inline
+def _expect(rows: Array, col: int, corner: int, top: bool) -> tuple[int, int, int, int]:
+    """The likely minimum and span of a cell, and the levels of their misses.
+
+    `rows[col]` is the cell to the left, and `rows[col + 1]` and `rows[col + 2]` lie above.
+    """
+    west = col if col or top else 1
+    north, east = (west, west) if top else (col + 1, min(col + 2, len(rows) - 2))
+    low = rows[north, _LOW]
+    if col and not top:
+        low += (3 * (rows[west, _LOW] - corner) + (rows[east, _LOW] - low) + 2) >> 2
+        low = min(max(low, min(rows[west, _LOW], rows[north, _LOW])), max(rows[west, _LOW], rows[north, _LOW]))
+    span = rows[north, _SPAN] + ((rows[west, _SPAN] - rows[north, _SPAN]) >> 1)
+    span_level = 2 * (rows[west, _SPAN_MISS] + rows[north, _SPAN_MISS]) + rows[east, _SPAN_MISS]
+    low_level = 2 * (rows[west, _LOW_MISS] + rows[north, _LOW_MISS]) + rows[east, _LOW_MISS]
+    return low, span, low_level, span_level + _capped(span)
+
+
+@inline
+def _keep(rows: Array, col: int, low: int, span: int, low_miss: int, span_miss: int) -> int:
+    """Note a cell for its neighbours. Gives the minimum that it replaces."""
+    corner = rows[col + 1, _LOW]
+    rows[col + 1, _LOW], rows[col + 1, _SPAN] = low, span
+    rows[col + 1, _LOW_MISS], rows[col + 1, _SPAN_MISS] = _capped(low_miss), _capped(span_miss)
+    return corner
+
+
+@inline
+def _low_order(level: int, span: int, span_miss: int) -> int:
+    return order_for(level + (_capped(span) >> 1) + _capped(span_miss))
+
+
+@kernel
+def _write_ranges(minimum: Array, maximum: Array, rows: Array, data: Array) -> int:
+    position = zero = corner = run = np.int64(0)
+    for row in range(minimum.shape[0]):
+        for col in range(minimum.shape[1]):
+            low, span, low_level, span_level = _expect(rows, col, corner, row == 0)
+            low_miss = span_miss = zero
+            if minimum[row, col] <= maximum[row, col]:
+                change = maximum[row, col] - minimum[row, col] - span
+                span_miss, low_miss = fold(change), fold(minimum[row, col] - low + (change >> 1))
+                low, span = minimum[row, col], span + change
+                calm = low_level == 0 and span_level == 0
+                if (calm or run) and span_miss == 0 and low_miss == 0:
+                    run += 1
+                else:
+                    if calm or run:
+                        position, run = write_golomb(data, position, run, zero + 1), zero
+                    position = write_golomb(data, position, span_miss, order_for(span_level))
+                    order = _low_order(low_level, span, span_miss)
+                    position = write_golomb(data, position, low_miss, order)
+            corner = _keep(rows, col, low, span, low_miss, span_miss)
+    return write_golomb(data, position, run, zero + 1) if run else position
+
+
+@brief_kernel
+def _read_ranges(minimum: Array, maximum: Array, rows: Array, data: Array) -> int:
+    position = zero = corner = np.int64(0)
+    run = np.int64(-1)
+    for row in range(minimum.shape[0]):
+        for col in range(minimum.shape[1]):
+            low, span, low_level, span_level = _expect(rows, col, corner, row == 0)
+            low_miss = span_miss = zero
+            if minimum[row, col] == 0:
+                if run < 0 and low_level == 0 and span_level == 0:
+                    run, position = read_golomb(data, position, zero + 1)
+                if run <= 0:
+                    span_miss, position = read_golomb(data, position, order_for(span_level))
+                    span += unfold(span_miss)
+                    order = _low_order(low_level, span, span_miss)
+                    low_miss, position = read_golomb(data, position, order)
+                    low += unfold(low_miss) - (unfold(span_miss) >> 1)
+                run = max(run, 0) - 1
+                minimum[row, col], maximum[row, col] = low, low + span
+                if minimum[row, col] > maximum[row, col]:
+                    return -1
+            corner = _keep(rows, col, low, span, low_miss, span_miss)
+    return position
+
+
+@kernel
+def _code_sides(
+    minimum: Array, maximum: Array, sides: Array, data: Array, position: int, reading: bool
+) -> int:
+    level = np.int64(8)
+    for cell in range(len(minimum)):
+        if minimum[cell] >= maximum[cell]:
+            continue
+        flags, delta = sides[0, cell] | sides[1, cell] << 1, sides[2, cell]
+        if reading:
+            flags, position = read_bits(data, position, np.int64(2))
+        else:
+            position = write_bits(data, position, flags, np.int64(2))
+        sides[0, cell], sides[1, cell] = flags & 1, flags >> 1
+        if flags == 0 or flags == 3:
+            if reading:
+                delta, position = read_golomb(data, position, order_for(level))
+            else:
+                position = write_golomb(data, position, delta, order_for(level))
+            sides[2, cell] = delta
+            level += 2 * _capped(delta) - ((level + 3) >> 2)
+    return position
