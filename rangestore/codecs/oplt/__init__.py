@@ -1,0 +1,54 @@
+"""The `oplt` codec: Yea, Said and Pearlman, Efficient Image Coding for Access to Pixel Ranges.
+
+A block's DC coefficient is replaced by its minimum or maximum. Those DC terms are the chunk's
+index, so the payload holds only AC coefficients and, under a tolerance, corrections.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+from rangestore.codecs.interface import Codec, Encoded, Payload, Plane, TileDecoder
+from rangestore.codecs.oplt import stream
+from rangestore.codecs.oplt.bases import MODES, TRANSFORMS
+from rangestore.codecs.oplt.encoder import PlaneEncoder
+from rangestore.errors import OptionError
+
+
+@dataclass(frozen=True)
+class Oplt(Codec):
+    name: ClassVar[str] = "oplt"
+    lossy: ClassVar[bool] = True
+    cell_size: ClassVar[int] = 8
+
+    transform: str = "dct"
+    """The linear transform: "dct", "walsh-hadamard" or "haar"."""
+    mode: str = "left-right"
+    """"left-right" for ranges; "min" or "max" for the Min- or Max-OPLT, made for thresholds."""
+    step: float | None = None
+    """A plain quantizer step, with no bound on the error."""
+    predict: bool = True
+    """Whether coefficients are predicted from earlier ones. The paper's are not."""
+
+    def __post_init__(self) -> None:
+        for option, choices in ("transform", TRANSFORMS), ("mode", MODES):
+            if (given := getattr(self, option)) not in choices:
+                raise OptionError(f"oplt has no {option} {given!r}. Choose {', '.join(choices)}.")
+        if not isinstance(self.predict, bool):
+            raise OptionError(f"oplt's predict is {self.predict!r}. Give true or false.")
+        number = isinstance(self.step, int | float) and not isinstance(self.step, bool)
+        if self.step is not None and not (number and 0 < self.step < math.inf):
+            raise OptionError(f"oplt's step is {self.step!r}. Give a number above 0.")
+
+    def encode(self, plane: Plane) -> Encoded:
+        encoder = PlaneEncoder(plane, self.transform, self.mode, self.predict)
+        step = self.step if plane.step is None else plane.step
+        if step is not None:
+            return encoder.encode(step, stream.UNCORRECTED)
+        return encoder.encode(2.0 * (2 * plane.tolerance + 1), plane.tolerance)
+
+    @classmethod
+    def tile_decoder(cls, payload: Payload) -> TileDecoder:
+        return stream.tile_decoder(payload)

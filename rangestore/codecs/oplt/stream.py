@@ -1,0 +1,148 @@
+"""The shared part of an `oplt` payload, and the decoder of its tiles."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rangestore.arrays import Array
+from rangestore.codecs.cells import Cells
+from rangestore.codecs.correction import turn_reader
+from rangestore.codecs.interface import Payload, TileDecoder
+from rangestore.codecs.oplt.bases import MODES, TRANSFORMS, cell_basis
+from rangestore.codecs.oplt.dc_terms import DcTerms, terms_of_index
+from rangestore.codecs.oplt.levelling import anchor_blocks
+from rangestore.codecs.oplt.model import read_model
+from rangestore.codecs.oplt.sweep import NO_SYMBOLS, TUNE, Streams, fill_lanes, sweep, work_arrays
+from rangestore.entropy.golomb import pack_numbers, unpack_numbers
+from rangestore.entropy.tables import read_tables
+from rangestore.errors import DamageError
+from rangestore.kernels.bitmap import TILE
+from rangestore.kernels.lanes import LANES
+
+UNCORRECTED = -1
+STEP_SHIFT = 11
+"""A step is stored as a float32 without this many of its last bits."""
+SMALLEST_STEP, LARGEST_STEP = 2.0**-4, 2.0**40
+
+
+class Header(NamedTuple):
+    transform: str
+    mode: str
+    step: float
+    tolerance: int
+    """Or `UNCORRECTED`."""
+    first_context: int
+
+
+def storable_step(step: float) -> float:
+    bits = np.float32(min(max(step, SMALLEST_STEP), LARGEST_STEP)).view(np.int32)
+    return float(np.int32(bits >> STEP_SHIFT << STEP_SHIFT).view(np.float32))
+
+
+def write_header(header: Header) -> bytes:
+    step = int(np.float32(header.step).view(np.int32)) >> STEP_SHIFT
+    kind = [TRANSFORMS.index(header.transform), MODES.index(header.mode)]
+    return pack_numbers([*kind, header.tolerance, header.first_context, step >> 12, step & 0xFFF])
+
+
+def read_header(data: Array) -> tuple[Header, int]:
+    numbers, at = unpack_numbers(data, 0, 6)
+    transform, mode, tolerance, first_context, exponent, fraction = numbers.tolist()
+    if not (
+        0 <= transform < len(TRANSFORMS)
+        and 0 <= mode < len(MODES)
+        and UNCORRECTED <= tolerance < 1 << 31
+        and 0 <= first_context < 256
+        and 123 <= exponent <= 167
+        and 0 <= fraction < 1 << 12
+    ):
+        raise DamageError("its transform settings are impossible")
+    step = (1 + fraction / (1 << 12)) * 2.0 ** (exponent - 127)
+    return Header(TRANSFORMS[transform], MODES[mode], step, tolerance, first_context), at
+
+
+def write_sparse(amounts: Array) -> bytes:
+    """An array that is mostly zero: how many are not, the gaps between those, and their values."""
+    places = np.flatnonzero(amounts)
+    gaps = np.diff(places, prepend=-1) - 1
+    return b"".join(map(pack_numbers, ([len(places)], gaps, amounts.ravel()[places])))
+
+
+def _add_sparse(data: Array, at: int, target: Array) -> int:
+    (count,), at = unpack_numbers(data, at, 1)
+    if count:
+        gaps, at = unpack_numbers(data, at, int(count))
+        amounts, at = unpack_numbers(data, at, int(count))
+        places = (gaps.clip(0, target.size) + 1).cumsum() - 1
+        if places[-1] >= target.size:
+            raise DamageError("it lists a cell that it does not have")
+        target.flat[places] += amounts
+    return at
+
+
+def cells_by_tile(grid: Array, size: int, present: Array) -> Array:
+    """From the cell grid to int32 [tile, cell], with zeros beyond the plane."""
+    down, across = TILE // size, TILE // (2 * size)
+    whole = np.zeros((len(present) // size, present.shape[1] * across), np.int32)
+    whole[: grid.shape[0], : grid.shape[1]] = grid
+    tiled = whole.reshape(-1, down, present.shape[1], across).swapaxes(1, 2)
+    return np.ascontiguousarray(tiled).reshape(-1, down * across)
+
+
+def pixels_of(chosen: Array, size: int, present: Array) -> Array:
+    """The bitmap of the valid pixels of the chosen cells."""
+    rows = np.zeros((len(present) // size, present.shape[1] * TILE // (2 * size)), f"<i{size // 4}")
+    rows[: chosen.shape[0], : chosen.shape[1]] -= chosen
+    return present & rows.view("<i8").repeat(size, axis=0)
+
+
+def anchor(
+    shapes: Array,
+    tiles: Array,
+    present: Array,
+    cells: Cells,
+    terms: DcTerms,
+    header: Header,
+    turns: Array | None,
+) -> Array:
+    """Turn the shapes of these tiles into their pixels, in place."""
+    ranges = cells.size, cells.minimum, cells.maximum
+    correction = (shapes, 0) if turns is None else (turns, 2 * header.tolerance + 1)
+    left_right, scratch = header.mode == "left-right", np.empty(LANES, np.int32)
+    anchor_blocks(tiles, present, ranges, *terms, left_right, *correction, scratch, shapes)
+    return shapes
+
+
+def tile_decoder(payload: Payload) -> TileDecoder:
+    shared, cells, present = payload.shared, payload.cells, payload.present
+    header, at = read_header(shared)
+    basis = cell_basis(header.transform, cells.size, header.mode == "left-right")
+    varied = (cells.minimum < cells.maximum).astype(np.int64)
+    terms = terms_of_index(cells, header.mode)
+    at = _add_sparse(shared, _add_sparse(shared, at, varied), terms.values)
+    coded = -cells_by_tile(varied != 0, cells.size, present)
+    model, at = read_model(shared, at, basis)
+    (entries, state_bits, contexts), at = read_tables(shared, at)
+    # A tile's corrections follow its coefficients, so the sweep finds where they start.
+    turn_starts, read_turns = payload.tile_starts.copy(), None
+    if header.tolerance != UNCORRECTED:
+        corrected = pixels_of(varied != 0, cells.size, present)
+        read_turns, _ = turn_reader(shared, at, payload.body, turn_starts, corrected)
+
+    def decode(tiles: Array) -> Array:
+        filled = fill_lanes(tiles)
+        places = payload.tile_starts[filled]
+        streams = Streams(
+            payload.body, entries, state_bits, header.first_context, contexts - 1, places
+        )
+        out = np.empty((len(filled), TILE, TILE), np.int32)
+        sweep(
+            filled, coded, basis, model, header.step, streams, NO_SYMBOLS, work_arrays(), out, TUNE
+        )
+        turn_starts[filled] = places
+        turns = read_turns(tiles) if read_turns else None
+        return anchor(out[: len(tiles)], filled, present, cells, terms, header, turns)
+
+    return decode
