@@ -1,0 +1,132 @@
+"""The local cosine transform: folding at the windows' edges, then a DCT-IV in each window.
+
+Kernels work on a strip: 16 neighbouring lines of a float32 plane, as SIMD lanes. Sample i of a
+strip is at the flat index `first + i * stride`.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rangestore.plugin import Array, inline, kernel, lanes
+from rangestore_lct.bells import Bell, rounded
+from rangestore_lct.folding import fold, unfold
+from rangestore_lct.tiling import LARGEST, PATCH
+
+_TURN = 8 * LARGEST
+ANGLES = 2 * np.pi * np.arange(_TURN) / _TURN
+_COSINES = rounded(np.cos(ANGLES)).astype(np.float32)
+_REVERSED = np.array([int(f"{at:06b}"[::-1], 2) for at in range(LARGEST // 2)])
+
+
+def analyse(plane: Array, tiling: Array, bell: Bell) -> Array:
+    """Replace a padded float32 plane by its coefficients, each window's in its own place."""
+    fold(plane, tiling, bell)
+    _apply_cosines(plane, tiling, inverse=False)
+    return plane
+
+
+def synthesise(plane: Array, tiling: Array, bell: Bell) -> Array:
+    """Undo `analyse`, in place."""
+    _apply_cosines(plane, tiling, inverse=True)
+    unfold(plane, tiling, bell)
+    return plane
+
+
+def _apply_cosines(plane: Array, tiling: Array, inverse: bool) -> None:
+    strip = np.empty(plane.shape[1] * PATCH, np.float32)
+    work = np.empty(LARGEST * PATCH, np.float32)
+    _transform(plane.reshape(-1), tiling, np.ascontiguousarray(tiling.T), inverse, strip, work)
+
+
+@kernel
+def _transform(
+    plane: Array, rows: Array, columns: Array, inverse: bool, strip: Array, work: Array
+) -> None:
+    width, tight = len(columns) * PATCH, np.int64(PATCH)
+    for at in range(len(columns)):
+        _cosine_strip(plane, at * PATCH, width, columns[at], inverse, work)
+    for at in range(len(rows)):
+        top = at * PATCH * width
+        for x in range(0, width, PATCH):
+            lanes.transpose(plane, top + x, width, strip, x * PATCH, tight)
+        _cosine_strip(strip, np.int64(0), tight, rows[at], inverse, work)
+        for x in range(0, width, PATCH):
+            lanes.transpose(strip, x * PATCH, tight, plane, top + x, width)
+
+
+@kernel
+def _cosine_strip(
+    data: Array, first: int, stride: int, sides: Array, inverse: bool, work: Array
+) -> None:
+    edge, length = 0, len(sides) * PATCH
+    while edge < length:
+        side = sides[edge // PATCH]
+        if edge + side < length:
+            _dct4(data, first + edge * stride, stride, side, work)
+        else:
+            # A DCT-IV is odd at its far end, where the plane's edge would then be a cliff.
+            _dct2(data, first + edge * stride, stride, side, inverse, work)
+        edge += side
+
+
+@inline
+def _rotate(real: Array, imaginary: Array, angle: int) -> tuple[Array, Array]:
+    """Multiply by exp(-2 pi i angle / _TURN)."""
+    cosine = _COSINES[np.uint64(angle)]
+    sine = _COSINES[np.uint64((angle - _TURN // 4) & (_TURN - 1))]
+    return real * cosine + imaginary * sine, imaginary * cosine - real * sine
+
+
+@inline
+def _load_complex(work: Array, at: int) -> tuple[Array, Array]:
+    return lanes.load(work, 2 * at * PATCH), lanes.load(work, (2 * at + 1) * PATCH)
+
+
+@inline
+def _store_complex(work: Array, at: int, real: Array, imaginary: Array) -> None:
+    lanes.store(work, 2 * at * PATCH, real)
+    lanes.store(work, (2 * at + 1) * PATCH, imaginary)
+
+
+@inline
+def _dct4(data: Array, first: int, stride: int, side: int, work: Array) -> None:
+    """The orthonormal DCT-IV, which is its own inverse, by a complex FFT of half the length."""
+    half, unit, last = side // 2, LARGEST // side, first + (side - 1) * stride
+    for at in range(half):
+        offset = 2 * at * stride
+        real, imaginary = lanes.load(data, first + offset), lanes.load(data, last - offset)
+        real, imaginary = _rotate(real, imaginary, (4 * at + 1) * unit)
+        _store_complex(work, _REVERSED[np.uint64(at * unit)], real, imaginary)
+    span, turn = 1, _TURN // 2
+    while span < half:
+        for pair in range(half // 2):
+            within = pair & (span - 1)
+            at = 2 * pair - within
+            real, imaginary = _load_complex(work, at + span)
+            turned_real, turned_imaginary = _rotate(real, imaginary, within * turn)
+            real, imaginary = _load_complex(work, at)
+            _store_complex(work, at, real + turned_real, imaginary + turned_imaginary)
+            _store_complex(work, at + span, real - turned_real, imaginary - turned_imaginary)
+        span, turn = 2 * span, turn >> 1
+    scale = np.float32(np.sqrt(2 / side))
+    for at in range(half):
+        real, imaginary = _load_complex(work, at)
+        real, imaginary = _rotate(real, imaginary, 4 * at * unit)
+        lanes.store(data, first + 2 * at * stride, real * scale)
+        lanes.store(data, last - 2 * at * stride, imaginary * -scale)
+
+
+@inline
+def _dct2(data: Array, first: int, stride: int, side: int, inverse: bool, work: Array) -> None:
+    """The orthonormal DCT-II or its inverse, as plain sums: a line has only one."""
+    scale, unit = np.float32(np.sqrt(2 / side)), 2 * LARGEST // side
+    for at in range(side):
+        lanes.store(work, at * PATCH, lanes.load(data, first + at * stride) * scale)
+    for out in range(side):
+        total = lanes.splat(np.float32(0))
+        for at in range(side):
+            sample, frequency = (out, at) if inverse else (at, out)
+            angle = (2 * sample + 1) * frequency * unit if frequency else _TURN // 8
+            total += lanes.load(work, at * PATCH) * _COSINES[np.uint64(angle & (_TURN - 1))]
+        lanes.store(data, first + out * stride, total)

@@ -1,0 +1,75 @@
+"""The dead-zone quantizer for Laplacian coefficients, in units of the step.
+
+As in Sullivan's design, the thresholds are uniform and move outwards by what the next level costs,
+and levels are restored to their centroids. The cost comes from the coder's model, so the dead zone
+is wide where coefficients are expected to be small.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rangestore.plugin import Array, inline, kernel
+from rangestore_lct.windows import GROUP, LEFT, MARGIN, SIDE, START, TOP, Windows
+
+MOST_LEVEL = 1 << 30
+OFFSET_UNIT = 64
+_SLOPE = 0.125
+"""The squared error that one bit is worth."""
+_LEVEL_BITS, _GROUP_BITS = 4.0, 4.0
+"""Roughly what a lone level of 1 costs, and what the zeros around it in its group do."""
+
+
+@inline
+def nearest_level(coefficient: float) -> int:
+    return np.int64(min(abs(np.float64(coefficient)) + 0.5, MOST_LEVEL))
+
+
+@inline
+def lower_if_dear(coefficient: float, level: int, log_odds: float) -> int:
+    """`level` or the one below. `log_odds` are those of going on from that one to this."""
+    bits = (1.0 if level == 1 else 0.3) - log_odds  # The first level brings a sign with it.
+    return level - (abs(coefficient) < level - 0.5 + _SLOPE * bits / 2)
+
+
+@inline
+def worth_coding(coefficients: Array, top: int, left: int, log_odds: float) -> bool:
+    """Whether a group repays its bits. `log_odds` are those of its being coded."""
+    gain = 0.0
+    for y in range(top, top + GROUP):
+        for x in range(left, left + GROUP):
+            gain += max(2 * abs(coefficients[y, x]) - 1 - _SLOPE * _LEVEL_BITS, 0.0)
+    return gain > max(_SLOPE * (_GROUP_BITS - log_odds), 0.0)
+
+
+def centroid_offsets(coefficients: Array, windows: Windows) -> tuple[int, int]:
+    """How far beyond level 1, and beyond the higher ones, their coefficients lie on average."""
+    levels = np.abs(restore(windows, (0, 0), 1.0))
+    coded = np.flatnonzero(levels > 0)
+    levels = levels.ravel()[coded]
+    beyond = np.abs(coefficients.ravel()[coded]) - levels
+    means = [beyond[kind].mean() if kind.any() else 0.0 for kind in (levels == 1, levels > 1)]
+    first, rest = np.rint(OFFSET_UNIT * np.clip(means, -1, 1))
+    return int(first), int(rest)
+
+
+def restore(windows: Windows, offsets: tuple[int, int], step: float) -> Array:
+    """The float32 coefficients that the levels stand for."""
+    out = np.empty((GROUP * windows.sums.shape[0], GROUP * windows.sums.shape[1]), np.float32)
+    first, rest = (np.float32(offset / OFFSET_UNIT) for offset in offsets)
+    _restore(windows.table, windows.levels, first, rest, np.float32(step), out)
+    return out
+
+
+@kernel
+def _restore(
+    table: Array, levels: Array, first: float, rest: float, step: float, out: Array
+) -> None:
+    for window in table:
+        side, left = window[SIDE], window[LEFT]
+        for u in range(side):
+            line, start = out[window[TOP] + u], window[START] + u * (side + MARGIN)
+            for v in range(side):
+                level = np.float32(levels[np.uint64(start + v)])
+                size = (abs(level) + (first if abs(level) == 1 else rest)) * step
+                line[np.uint64(left + v)] = size if level > 0 else -size if level else np.float32(0)
