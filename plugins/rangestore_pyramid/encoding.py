@@ -1,0 +1,109 @@
+"""Analysis with quantizer feedback, for given steps."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rangestore.plugin import SKIP, Array, Encoded, Plane, encode_streams, pack_numbers
+from rangestore_pyramid.band import Quantizer
+from rangestore_pyramid.blocks import band_view, new_blocks, write_blocks
+from rangestore_pyramid.descent import (
+    code_low_band,
+    descend,
+    describe_band,
+    low_band_valid,
+    to_pixels,
+)
+from rangestore_pyramid.fitting import fit_weights
+from rangestore_pyramid.grid import BANDS, Level, band_shape, depth_of
+from rangestore_pyramid.header import LARGEST_STEP, MOST_GROUPS, MOST_SHIFT, Header, write_header
+from rangestore_pyramid.interpolators import first_weights
+from rangestore_pyramid.steps import Step
+from rangestore_pyramid.sweep import QUANTIZE, sweep
+
+_SAMPLES = {"fast": 2048, "default": 8192, "max": 65536}
+_WORKING_BITS = 26
+
+
+class Method(NamedTuple):
+    interpolator: str
+    coder: str
+    levels: int
+
+
+def encode_plane(plane: Plane, method: Method, steps: Sequence[Step]) -> Encoded:
+    """Code a plane with a step for each depth, keeping to its tolerance unless it has a step."""
+    minimum, maximum = int(plane.values.min()), int(plane.values.max())
+    exact = all(step.size <= 1 for step in steps)
+    # Fraction bits give steps that are not whole, and spare predictions their rounding noise.
+    spare = _WORKING_BITS - (maximum - minimum).bit_length()
+    shift = 0 if exact else min(max(spare, 0), MOST_SHIFT)
+    quantizers = [_quantizer(plane, step, shift) for step in steps]
+    groups = min(max(plane.values.size.bit_length() // 2 - 6, 1), MOST_GROUPS)
+    sizes = [quantizer.step for quantizer in quantizers]
+    header = Header(
+        method.coder, method.interpolator, method.levels, groups, shift, minimum, maximum, sizes, []
+    )
+    present = plane.present[:0] if plane.valid is None else plane.present
+    frame = header.frame(plane.shape, present, plane.values)
+
+    valid = low_band_valid(header, frame, plane.valid)
+    low_numbers = np.zeros(valid.shape, np.uint32)
+    low_band = code_low_band(frame, 1 << header.levels, valid, quantizers[-1], low_numbers)
+
+    shapes = [band_shape(plane.shape, 1 << level) for level in range(header.levels)]
+    total = len(BANDS) * sum(rows * cols for rows, cols in shapes)
+    numbers, contexts = np.empty(total, np.uint32), np.empty(total, np.uint8)
+    blocks = new_blocks(plane.shape) if header.coder == "huffman" else None
+    weights = [first_weights(header.interpolator, band) for band in range(len(BANDS))]
+    end = 0
+
+    def fill(level: Level, band: int) -> None:
+        nonlocal end
+        shape = band_shape(plane.shape, level.stride)
+        start, end = end, end + shape[0] * shape[1]
+        outputs = numbers[start:end].reshape(shape), contexts[start:end].reshape(shape)
+        rest = quantizers[depth_of(level.stride, band)], *outputs
+        if header.interpolator == "fitted":
+            described = describe_band(header, level, band, weights[band], *rest)
+            samples = _SAMPLES[plane.effort]
+            weights[band] = fit_weights(frame, level, described, weights[band], samples)
+        header.weights.append(weights[band])
+        sweep(QUANTIZE, frame, level, describe_band(header, level, band, weights[band], *rest))
+        if blocks is not None:
+            band_view(blocks, level, band)[:] = outputs[0][:, : level.cols]
+
+    rebuilt = descend(header, frame, low_band, 1, fill)
+    if blocks is None:
+        coded = pack_numbers(low_numbers[valid]) + _write_stream(numbers, contexts)
+    else:
+        coded = write_blocks(blocks, low_numbers)
+    decoded = None if exact else to_pixels(frame, rebuilt, plane.cells, 1)
+    return Encoded(write_header(header) + coded, decoded)
+
+
+def _quantizer(plane: Plane, step: Step, shift: int) -> Quantizer:
+    """The step in working values, with limits that keep any error within the tolerance."""
+    unit = 1 << shift
+    bound = LARGEST_STEP >> 1
+    if plane.step is None:
+        # Less than half a pixel more is lost again when the decoder rounds.
+        bound = min(bound, plane.tolerance * unit + (unit - 1) // 2)
+    size = min(round(max(step.size, 1) * unit), 2 * bound + 1)
+    least = max(size - 1 - bound, 0)
+    dead_zone = min(max(int(step.dead_zone * size), least), bound)
+    return Quantizer(size, dead_zone, min(max(int(step.overshoot * size), least), bound))
+
+
+def _write_stream(numbers: Array, contexts: Array) -> bytes:
+    tables = max(int((contexts + np.uint8(256 - SKIP)).max()), 1)
+    # The rarer the indices that are not 0, the finer the probabilities must be.
+    sample = numbers[::61]
+    share = np.count_nonzero(sample) / len(sample)
+    state_bits = 10 if share > 0.1 else 11 if share > 0.02 else 12
+    starts = np.array([0, len(numbers)])
+    description, stream, _ = encode_streams(numbers, contexts, starts, tables, state_bits)
+    return description + stream

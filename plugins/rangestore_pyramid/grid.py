@@ -1,0 +1,100 @@
+"""One level of the pyramid, held as its four polyphase components (the paper's figure 1).
+
+Each component is a plane of its own with a margin, so a band is a run of consecutive samples and
+each of its neighbours lies at one fixed offset.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rangestore.plugin import Array, Shape, kernel, lanes
+
+LANES = lanes.LANES
+MARGIN = 2
+BANDS = ((1, 1), (0, 1), (1, 0))
+"""The row and column phase of x11, x01 and x10, in the order of coding."""
+
+
+class Level(NamedTuple):
+    values: Array
+    """int32, indexed [2 * row phase + column phase, row, column]."""
+    spreads: Array
+    """float32, alike: how large residuals are around each sample."""
+    rows: int
+    cols: int
+    stride: int
+    """Pixels between neighbouring samples of this level. A component has every second one."""
+
+
+def depth_of(stride: int, band: int) -> int:
+    """A band's place from the finest: 0 for the label 7 of figure 4, 1 for 6, and so on."""
+    return 2 * (stride.bit_length() - 1) + (band == 0)
+
+
+def reduced_shape(shape: Shape, stride: int) -> Shape:
+    return -(-shape[0] // stride), -(-shape[1] // stride)
+
+
+def band_shape(shape: Shape, stride: int) -> Shape:
+    """The shape of each band of a level, with rows filled up to whole lanes."""
+    rows, cols = reduced_shape(shape, 2 * stride)
+    return rows, cols + -cols % LANES
+
+
+def new_level(shape: Shape, stride: int) -> Level:
+    rows, width = band_shape(shape, stride)
+    size = 4, rows + 2 * MARGIN, width + 2 * MARGIN
+    cols = reduced_shape(shape, 2 * stride)[1]
+    return Level(np.empty(size, np.int32), np.empty(size, np.float32), rows, cols, stride)
+
+
+def offsets_of(level: Level, band: int, places: list[tuple[int, int]]) -> Array:
+    """Flat offsets from a sample of a band to places that are given in samples of the level."""
+    (_, height, pitch), (row, col) = level.values.shape, BANDS[band]
+    return np.array(
+        [
+            ((2 * ((row + y) & 1) + ((col + x) & 1) - 2 * row - col) * height + ((row + y) >> 1))
+            * pitch
+            + ((col + x) >> 1)
+            for y, x in places
+        ]
+    )
+
+
+def finer_level(level: Level, shape: Shape) -> Level:
+    """The next level, whose x00 is the whole of this one."""
+    finer = new_level(shape, level.stride // 2)
+    for parts, whole in (level.values, finer.values), (level.spreads, finer.spreads):
+        interleave(parts.view(np.int32), finer.rows, finer.cols, MARGIN, whole[0].view(np.int32))
+    return finer
+
+
+@kernel
+def fill_margin(level: Level, component: int) -> None:
+    """Repeat the edges of a finished component."""
+    right, bottom = MARGIN + level.cols - 1, MARGIN + level.rows - 1
+    for plane in level.values[component], level.spreads[component].view(np.int32):
+        for y in range(MARGIN, bottom + 1):
+            for x in range(MARGIN):
+                plane[y, x] = plane[y, MARGIN]
+            for x in range(right + 1, plane.shape[1]):
+                plane[y, x] = plane[y, right]
+        for y in range(MARGIN):
+            for x in range(plane.shape[1]):
+                plane[y, x], plane[bottom + 1 + y, x] = plane[MARGIN, x], plane[bottom, x]
+
+
+@kernel
+def interleave(components: Array, rows: int, cols: int, margin: int, merged: Array) -> None:
+    """The paper's MUX: four int32 components become one plane, inside a margin."""
+    for y in range(rows):
+        even = components[2 * (y & 1), MARGIN + (y >> 1), MARGIN:]
+        odd = components[2 * (y & 1) + 1, MARGIN + (y >> 1), MARGIN:]
+        line = merged[margin + y, margin:]
+        for x in range(cols >> 1):
+            line[2 * x], line[2 * x + 1] = even[x], odd[x]
+        if cols & 1:
+            line[cols - 1] = even[cols >> 1]

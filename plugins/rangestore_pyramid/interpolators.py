@@ -1,0 +1,115 @@
+"""The interpolators F0 and F1 of equations 2 and 3.
+
+All start from the median of the four nearest samples and add a weighted sum of terms. A term is
+mostly a pair of opposite samples, less twice the median. So the weights alone make an
+interpolator the median, linear, cubic or fitted.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from rangestore.plugin import Array, inline, lanes
+from rangestore_pyramid.grid import LANES, Level, offsets_of
+
+Lanes = Any
+
+_DIAGONAL = [(1, 1), (1, -1), (1, 3), (3, 1), (1, -3), (3, -1), (3, 3), (3, -3)]
+_UPRIGHT = [(0, 1), (1, 0), (1, 2), (2, 1), (1, -2), (2, -1), (0, 3), (3, 0)]
+PAIRS = (_DIAGONAL, _UPRIGHT, [*_UPRIGHT, (1, 1), (1, -1)])
+"""For each band, one sample of each opposite pair. x10 also draws on x01."""
+TERMS = tuple(2 * (len(pairs) + 1) for pairs in PAIRS)
+"""An edge term follows the pairs. Then all come again, multiplied by the local relief."""
+MOST_PAIRS = max(map(len, PAIRS))
+UNIT = 256
+"""The weight that stands for 1."""
+LARGEST_WEIGHT = 4 * UNIT
+
+_FIXED = {
+    "median": [],
+    "linear": [64, 64],
+    "cubic": [81, 81, -9, -9, -9, -9, 1, 1],
+    "fitted": [80, 80, -8, -8, -8, -8],
+}
+INTERPOLATORS = tuple(_FIXED)
+_ONE_BITS = 0x3F80_0000
+
+
+def first_weights(interpolator: str, band: int) -> Array:
+    """The weights at the coarsest level. Only `fitted` changes them after that."""
+    weights = np.zeros(TERMS[band], np.int64)
+    weights[: len(_FIXED[interpolator])] = _FIXED[interpolator]
+    return weights
+
+
+def pair_offsets(level: Level, band: int) -> Array:
+    places = [(sign * y, sign * x) for y, x in PAIRS[band] for sign in (1, -1)]
+    return offsets_of(level, band, places)
+
+
+@inline
+def magnitude(value: Lanes) -> Lanes:
+    return lanes.float_of_bits(lanes.bits_of_float(value) & 0x7FFF_FFFF)
+
+
+@inline
+def rough_inverse(value: Lanes) -> Lanes:
+    """Up to an eighth too large, which fitted weights absorb."""
+    return lanes.float_of_bits(2 * _ONE_BITS - lanes.bits_of_float(value))
+
+
+@inline
+def median_of_four(a: Lanes, b: Lanes, c: Lanes, d: Lanes) -> Lanes:
+    """The mean of the middle two, rounded down."""
+    one = lanes.maximum(lanes.minimum(a, b), lanes.minimum(c, d))
+    other = lanes.minimum(lanes.maximum(a, b), lanes.maximum(c, d))
+    return (one & other) + ((one ^ other) >> 1)
+
+
+@inline
+def sum_of_four(spreads: Array, at: int, offsets: Array, first: int) -> Lanes:
+    one = lanes.load(spreads, at + offsets[first]) + lanes.load(spreads, at + offsets[first + 1])
+    other = lanes.load(spreads, at + offsets[first + 2])
+    return one + (other + lanes.load(spreads, at + offsets[first + 3]))
+
+
+@inline
+def find_terms(
+    level: Level, at: int, offsets: Array, step: float, terms: Array
+) -> tuple[Lanes, Lanes, Lanes, Lanes, Lanes]:
+    """Write the terms of the run of samples from `at` into `terms`, without the relief.
+
+    Gives their median, their relief from -1 to 1, and three measures of their surroundings: the
+    spread of residuals, the slope and the twist.
+    """
+    values = level.values
+    a, b = lanes.load(values, at + offsets[0]), lanes.load(values, at + offsets[1])
+    c, d = lanes.load(values, at + offsets[2]), lanes.load(values, at + offsets[3])
+    median, pairs = median_of_four(a, b, c, d), len(offsets) >> 1
+    for pair in range(pairs):
+        one = lanes.load(values, at + offsets[2 * pair]) - median
+        other = lanes.load(values, at + offsets[2 * pair + 1]) - median
+        lanes.store(terms, pair * LANES, lanes.to_float(one + other))
+    along, across = magnitude(lanes.to_float(a - b)), magnitude(lanes.to_float(c - d))
+    slope, twist = along + across, lanes.to_float(a + b - c - d)
+    edge = twist * (across - along) * rough_inverse(slope + step)
+    lanes.store(terms, pairs * LANES, edge)
+    spread = sum_of_four(level.spreads, at, offsets, np.int64(0))
+    # The bits of a float are a logarithm that every CPU agrees on.
+    octaves = lanes.bits_of_float(spread + slope * 0.25) - lanes.bits_of_float(lanes.splat(step))
+    relief = lanes.minimum(lanes.maximum(lanes.to_float(octaves) * 2.0**-25, -1.0), 1.0)
+    return median, relief, spread, slope, magnitude(twist)
+
+
+@inline
+def weigh_terms(terms: Array, weights: Array, relief: Lanes) -> Lanes:
+    """What to add to the median."""
+    half = len(weights) >> 1
+    plain = scaled = lanes.splat(0.0)
+    for term in range(half):
+        value = lanes.load(terms, term * LANES)
+        plain += value * weights[term]
+        scaled += value * weights[half + term]
+    return plain + scaled * relief
