@@ -9,7 +9,8 @@ import numpy as np
 
 from rangestore.plugin import Array, Shape, bit_length, inline, kernel, range_coder
 from rangestore_peak import contexts
-from rangestore_peak.contexts import ESCAPES, FLAGS, GROUP, MARGIN, QUIET, SIGNS, UNARY, size_of
+from rangestore_peak.contexts import ESCAPES, FLAGS, GROUP, MARGIN, QUIET, UNARY, WAKING, size_of
+from rangestore_peak.signs import code_sign, new_sign_weights
 from rangestore_peak.trellis import STATES, multiple_of, next_state, price_sizes, quantize_row
 
 LARGEST_INDEX = 1 << 29
@@ -25,7 +26,7 @@ def code_subbands(
     unit: float = 1.0,
 ) -> list[list[Array]]:
     """The int32 multiples of `unit` in every band. Only an encoder gives the `levels` to code."""
-    models = contexts.new_models()
+    models = list(zip(contexts.new_models(), new_sign_weights(), strict=True))
     parents = [np.zeros((1, 1), np.int32)] * 3
     width = shapes[0][1][1] if shapes else 0
     tables = np.empty(contexts.SIZE_MODELS), np.empty((width, STATES), np.int64)
@@ -54,7 +55,7 @@ def code_subbands(
 def _code_band(
     coder: Array,
     data: Array,
-    models: Array,
+    models: tuple[Array, Array],
     band: Array,
     shape: Shape,
     known: tuple[Array, Array, Array],
@@ -70,25 +71,22 @@ def _code_band(
         contexts.expect_row(above, second, parent[y >> 1], siblings[y], weights, activities)
         if not range_coder.is_decoding(coder):
             if unpriced >= _REPRICE_AFTER:
-                price_sizes(models, tables[0])
+                price_sizes(models[0], tables[0])
                 unpriced = 0
             unpriced += shape[1]
             quantize_row(source[y], scale, activities, weights, tables, line[MARGIN:])
-        _code_row(coder, data, models, line[: MARGIN + shape[1]], above, second, activities, weights)
-
-
-@inline
-def _sign(multiple: int) -> int:
-    return np.int64(multiple > 0) + np.int64(multiple >= 0)
+        _code_row(coder, data, models, (second, above, line[: MARGIN + shape[1]]), activities, weights)
 
 
 @inline
 def _code_index(
-    coder: Array, data: Array, models: Array, first: int, shift: int, index: int
+    coder: Array, data: Array, models: Array, model: int, first: int, shift: int, index: int
 ) -> int:
+    """The high bits in unary, the first of them under `model`, and then `shift` raw bits."""
     wanted, high = index >> shift, np.int64(0)
-    while range_coder.code_bit(coder, data, models, first + high, np.int64(wanted > high)):
+    while range_coder.code_bit(coder, data, models, model, np.int64(wanted > high)):
         high += 1
+        model = first + high
         if high == UNARY:
             high += range_coder.code_number(coder, data, models, np.int64(ESCAPES), wanted - UNARY)
             break
@@ -99,38 +97,36 @@ def _code_index(
 def _code_row(
     coder: Array,
     data: Array,
-    models: Array,
-    line: Array,
-    above: Array,
-    second: Array,
+    learned: tuple[Array, Array],
+    rows: tuple[Array, Array, Array],
     activities: Array,
     weights: Array,
 ) -> None:
+    (models, sign_weights), line = learned, rows[2]
     from_west, from_far_west = np.int64(weights[0]), np.int64(weights[1])
     state, west, far_west = np.int64(0), np.int64(0), np.int64(0)
     for start in range(0, len(line) - MARGIN, GROUP):
         group = line[MARGIN + start : MARGIN + start + GROUP]
         total = contexts.group_activity(activities, start)
-        if total < QUIET:
+        waking = total < QUIET and west + far_west == 0
+        if waking:
             awake = np.int64(0)
             if not range_coder.is_decoding(coder):
                 for multiple in group:
                     awake |= multiple
-            model = FLAGS + 2 * bit_length(total >> 1) + (west + far_west > 0)
+            model = FLAGS + 2 * bit_length(total >> 1) + (state >> 1)
             if not range_coder.code_bit(coder, data, models, model, awake):
-                west = far_west = np.int64(0)
                 continue
         for offset in range(len(group)):
             x, multiple = start + offset, np.int64(group[offset])
             activity = activities[np.uint64(x)] + from_west * west + from_far_west * far_west
             first, shift = contexts.size_models(activity, state)
-            index = _code_index(coder, data, models, first, shift, (abs(multiple) + 1) >> 1)
+            model = WAKING + offset if waking else first
+            index = _code_index(coder, data, models, model, first, shift, (abs(multiple) + 1) >> 1)
             west, far_west = np.int64(0), west
             if index:
-                signs = 3 * _sign(line[x + 1]) + _sign(above[x + 2])
-                signs = 9 * signs + 3 * _sign(line[x]) + _sign(second[x + 2])
-                model = SIGNS + 3 * signs + _sign(above[x + 1] + above[x + 3])
-                negative = range_coder.code_bit(coder, data, models, model, np.int64(multiple < 0))
-                size = multiple_of(index, state)
-                group[offset], west = -size if negative else size, np.int64(size_of(size))
+                size, sign = multiple_of(index, state), np.int64(multiple < 0)
+                negative = code_sign(coder, data, sign_weights, rows, x, size, activity, sign)
+                group[offset] = -size if negative else size
+                west, waking = np.int64(size_of(size)), False
             state = next_state(state, index)

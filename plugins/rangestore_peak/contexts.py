@@ -27,17 +27,17 @@ _CLASSES = len(_CLASS_STARTS) + 3
 
 # Each of HL, LH and HH has its own models.
 SIZE_MODELS = 2 * _CLASSES * UNARY
-SIGNS = SIZE_MODELS
-FLAGS = SIGNS + 243
+WAKING = SIZE_MODELS
+FLAGS = WAKING + GROUP
 ESCAPES = FLAGS + 16
 _MODELS = ESCAPES + range_coder.NUMBER_MODELS
 
 WEIGHTS = np.array(
     [
         # W, WW, N, NN, NW and NE, NWW and NEE, parent, siblings
-        [10, 4, 18, 7, 5, 2, 4, 0],
-        [16, 6, 9, 3, 4, 2, 4, 7],
-        [11, 4, 11, 4, 4, 1, 3, 5],
+        [12, 3, 21, 7, 4, 1, 6, 0],
+        [18, 6, 11, 3, 4, 3, 5, 4],
+        [13, 5, 11, 4, 6, 3, 3, 3],
     ],
     np.int32,
 )

@@ -1,8 +1,8 @@
 """The search for the peaks that leave a row the least high-band energy (section IV).
 
-The 7-tap filter spans three pairs, so a high coefficient is a sum of three terms: one from its own
-pair, and one from each pair beside it in the cascade. A survivor of the dynamic program then needs
-only the open ends of its two cascades, and a stage takes the same time however long the row is.
+A high coefficient is a weighted sum of the three first differences on each side of it. So a
+survivor of the dynamic program needs only the open ends of its two cascades, and a stage takes the
+same time however long the row is.
 """
 
 from __future__ import annotations
@@ -11,26 +11,22 @@ import numpy as np
 
 from rangestore.plugin import Array, allocating_kernel, inline, kernel
 from rangestore_peak.transform import cascade_line, order_line
-from rangestore_peak.wavelet import HIGH_PASS, split_line
+from rangestore_peak.wavelet import HIGH_PASS, split_line, split_rows
 
 WINDOW = 5
 
 _INNER, _MIDDLE, _OUTER = (sum(HIGH_PASS[tap:]) for tap in (1, 2, 3))
-_AS_PREVIOUS, _AS_OWN, _AS_NEXT = range(3)
+_REACH = 3
+"""After so many pairs, a cascade has forgotten what came before them."""
 
-End = tuple[float, float, float]
-"""A cascade's last coefficient so far, its term for the next, and 1.0 unless it is still empty."""
+End = tuple[float, float, float, float]
+"""The sums so far of a cascade's two open coefficients, its last difference, and 0.0 if empty."""
 
 
 def find_candidates(lines: Array, threshold: float) -> Array:
-    """Equation 16: a map of the inner even samples whose high-pass response is above delta."""
-    candidates = np.zeros((len(lines), (lines.shape[1] + 1) // 2), np.uint8)
-    inner = candidates.shape[1] - 2
-    if inner > 0:
-        wide = np.pad(lines, ((0, 0), (1, 1)), mode="reflect")
-        taps = HIGH_PASS[:0:-1] + HIGH_PASS
-        response = sum(tap * wide[:, at::2][:, :inner] for at, tap in enumerate(taps))
-        candidates[:, 1:-1] = np.abs(response) > threshold
+    """Equation 16: a map of the high coefficients above delta, but for the two at the ends."""
+    candidates = (np.abs(split_rows(lines)[1]) > threshold).astype(np.uint8)
+    candidates[:, :1] = candidates[:, -1:] = 0
     return candidates
 
 
@@ -47,24 +43,33 @@ def choose_peaks(
 
 
 @inline
-def _append(end: End, terms: Array, pair: int) -> tuple[End, float]:
-    """The cascade with one more pair, and the energy of the coefficient that this completes."""
-    last, carry, started = end
-    completed = last + terms[pair, _AS_NEXT]
-    before = carry if started else terms[pair, _AS_NEXT]
-    return (before + terms[pair, _AS_OWN], terms[pair, _AS_PREVIOUS], 1.0), started * completed**2
+def _extend(end: End, line: Array, first: int, stop: int) -> tuple[End, float]:
+    """A cascade with more pairs, and the energy of the coefficients that they complete."""
+    older, newer, last, started = end
+    energy = 0.0
+    for pair in range(first, stop):
+        middle = line[np.uint64(2 * pair + 2)]
+        one, two = middle - line[np.uint64(2 * pair + 1)], line[np.uint64(2 * pair + 3)] - middle
+        if started:
+            energy += (older + _OUTER * one) ** 2
+            older = newer + _INNER * one + _MIDDLE * two
+        else:
+            older, last, started = -_OUTER * two, one, 1.0
+        newer, last = -(_INNER * two + _MIDDLE * one + _OUTER * last), two
+    return (older, newer, last, started), energy
 
 
 @inline
-def _extend(end: End, terms: Array, first: int, stop: int) -> tuple[End, float]:
-    """Append a run of pairs. Energy past its second pair is the same for all, and is left out."""
-    end, energy = _append(end, terms, first)
-    if stop > first + 1:
-        end, more = _append(end, terms, first + 1)
-        energy += more
-        last = terms[stop - 2, _AS_PREVIOUS] + terms[stop - 1, _AS_OWN]
-        end = last, terms[stop - 1, _AS_PREVIOUS], 1.0
-    return end, energy
+def _open_energy(end: End) -> float:
+    """That of the coefficient before the last, if the cascade were to keep its slope."""
+    return (end[0] + _OUTER * end[2]) ** 2
+
+
+@inline
+def _keep(survivor: Array, energy: float, growing: End, waiting: End) -> None:
+    survivor[0] = energy
+    survivor[1], survivor[2], survivor[3], survivor[4] = growing
+    survivor[5], survivor[6], survivor[7], survivor[8] = waiting
 
 
 @allocating_kernel
@@ -73,44 +78,35 @@ def _run_stages(line: Array, places: Array, states: int, price: float) -> Array:
 
     A state's lowest bit is its latest decision.
     """
-    terms = np.empty(((len(line) - 1) // 2, 3))
-    for pair in range(len(terms)):
-        first, second = line[2 * pair + 1] - line[2 * pair], line[2 * pair + 2] - line[2 * pair + 1]
-        terms[pair, _AS_PREVIOUS] = -(_MIDDLE * second + _OUTER * first)
-        terms[pair, _AS_OWN] = _INNER * (second - first)
-        terms[pair, _AS_NEXT] = _MIDDLE * first + _OUTER * second
     origins = np.empty((len(places), states), np.int32)
-    # A survivor is its energy, the end of the growing cascade, and the end of the waiting one.
-    old, new = np.empty((states, 7)), np.empty((states, 7))
-    empty = 0.0, 0.0, 0.0
-    start, _ = _extend(empty, terms, np.int64(0), places[0])
+    old, new = np.empty((states, 9)), np.empty((states, 9))
+    head, one, empty = line[1] - line[0], line[2] - line[1], (0.0, 0.0, 0.0, 0.0)
+    mirrored = -_OUTER * one, (_MIDDLE - _INNER) * head + _OUTER * one, head, 1.0
+    start, _ = _extend(mirrored, line, np.int64(0), places[0])
     for state in range(states):
         _keep(old[state], np.inf if state else 0.0, start, empty)
-    for stage in range(len(places)):
-        stop = places[stage + 1] if stage + 1 < len(places) else len(terms)
+    for stage, place in enumerate(places):
+        stop = places[stage + 1] if stage + 1 < len(places) else len(line) // 2 - 1
+        # What lies beyond the reach of this decision adds the same energy to every survivor.
+        reach = min(place + _REACH, stop)
+        beyond, _ = _extend(empty, line, max(stop - _REACH, place), stop)
         for state in range(states):
             least = np.inf
             for origin in (state >> 1, (state + states) >> 1):
                 held = old[origin]
-                growing, waiting = (held[1], held[2], held[3]), (held[4], held[5], held[6])
+                growing = held[1], held[2], held[3], held[4]
+                waiting = held[5], held[6], held[7], held[8]
                 if state & 1:
                     growing, waiting = waiting, growing
-                growing, energy = _extend(growing, terms, places[stage], stop)
+                growing, energy = _extend(growing, line, place, reach)
+                growing = beyond if reach < stop else growing
                 energy += held[0] + price * (state & 1)
-                # Equations 23 and 24, with both cascades mirrored at their ends.
-                closed = energy + (growing[0] + growing[1]) ** 2 + (waiting[0] + waiting[1]) ** 2
-                if closed < least or least == np.inf:
-                    least, origins[stage, state] = closed, origin
+                total = energy + _open_energy(growing) + _open_energy(waiting)  # Equations 23, 24.
+                if total < least or least == np.inf:
+                    least, origins[stage, state] = total, origin
                     _keep(new[state], energy, growing, waiting)
         old, new = new, old
     return origins
-
-
-@inline
-def _keep(survivor: Array, energy: float, growing: End, waiting: End) -> None:
-    survivor[0] = energy
-    survivor[1], survivor[2], survivor[3] = growing
-    survivor[4], survivor[5], survivor[6] = waiting
 
 
 @kernel
@@ -127,7 +123,7 @@ def _trace(places: Array, origins: Array, state: int, peaks: Array) -> int:
 def _pick_survivor(line: Array, places: Array, origins: Array, price: float, peaks: Array) -> None:
     """Transform by each survivor, for only now is the joint of the two cascades known."""
     order, cascaded = np.empty(len(peaks) - 1, np.int32), np.empty(len(line))
-    low, high = np.empty(len(peaks)), np.empty(len(line) // 2)
+    low, high = np.empty(len(line) - len(peaks)), np.empty(len(peaks))
     least, best = np.inf, -1
     # The first round has no peaks: the window may have dropped that choice.
     for state in range(-1, min(origins.shape[1], 1 << min(len(places), 30))):

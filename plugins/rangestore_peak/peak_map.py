@@ -37,11 +37,11 @@ def _predictors(levels: list[list[Array]], number: int) -> Array:
     """Sizes in the pass's own high band and in the level above, enlarged to its map."""
     level, down = divmod(number, 2)
     hl, lh, _ = levels[level]
-    shape: Shape = (lh.shape[1], len(hl)) if down else (len(hl) + len(lh), lh.shape[1])
+    shape: Shape = lh.T.shape if down else (len(hl) + len(lh), hl.shape[1])
     sources = [lh if down else hl, *itertools.chain(*levels[level + 1 : level + 2])]
     bands = np.zeros((_BANDS, *shape), np.int32)
     for source, enlarged in zip(sources, bands, strict=False):
-        if source.size:
+        if source.size and enlarged.size:
             sizes = np.minimum(np.abs(source.T if down else source), 255)
             _enlarge(np.ascontiguousarray(sizes), enlarged)
     return bands

@@ -1,8 +1,10 @@
 """The peak transform (section II), and with the wavelet, PTWT (section III), along rows.
 
-A peak map is uint8, with a column for each even sample and a one at each peak. A *pair* is the two
-first differences from one even sample to the next. Cascading curve segments only reorders pairs.
-A row of even length ends in a lone difference, which stays last.
+The paper counts samples from 1 and puts peaks on even ones. Here those are the odd samples, on
+which the high-pass filter is centred, so a peak map has the shape of the high band. It is uint8.
+
+A *pair* is the two first differences from one odd sample to the next. Cascading curve segments only
+reorders pairs. The lone difference before the first pair stays first, and one after the last, last.
 """
 
 from __future__ import annotations
@@ -13,36 +15,33 @@ from rangestore.plugin import Array, kernel
 from rangestore_peak.wavelet import merge_rows, split_rows
 
 
-def forward(lines: Array, peaks: Array, spacing: int = 2) -> Array:
-    """Equation 3: the odd-numbered segments of each row in cascade, then the even-numbered ones.
-
-    Column n of `peaks` stands for sample `spacing * n`.
-    """
-    return _cascade(lines, _cascade_order(peaks), spacing)
+def forward(lines: Array, peaks: Array) -> Array:
+    """Equation 3: the odd-numbered segments of each row in cascade, then the even-numbered ones."""
+    return _cascade(lines, _cascade_order(peaks), 2)
 
 
-def backward(lines: Array, peaks: Array, spacing: int = 2) -> Array:
+def backward(lines: Array, peaks: Array) -> Array:
     """Equation 8, which undoes `forward`."""
-    return _cascade(lines, _inverse(_cascade_order(peaks)), spacing)
+    return _cascade(lines, _inverse(_cascade_order(peaks)), 2)
 
 
 def split_with_peaks(lines: Array, peaks: Array) -> tuple[Array, Array]:
     """Figure 8: the low and high bands of the transformed rows, back at their own places.
 
-    A high coefficient belongs to one pair and has no level to keep, so it moves with no shift.
+    A high coefficient has no level to keep, so it moves with the pair that it starts, unshifted.
     """
     low, high = split_rows(forward(lines, peaks))
-    return backward(low, peaks, 1), _moved(high, _inverse(_cascade_order(peaks)))
+    inverse = _inverse(_cascade_order(peaks))
+    return _cascade(low, inverse, 1), _moved(high, inverse)
 
 
 def merge_with_peaks(low: Array, high: Array, peaks: Array) -> Array:
     order = _cascade_order(peaks)
-    lines = merge_rows(_cascade(low, order, 1), _moved(high, order))
-    return _cascade(lines, _inverse(order), 2)
+    return backward(merge_rows(_cascade(low, order, 1), _moved(high, order)), peaks)
 
 
 def _cascade_order(peaks: Array) -> Array:
-    order = np.empty((len(peaks), peaks.shape[1] - 1), np.int32)
+    order = np.empty((len(peaks), max(peaks.shape[1] - 1, 0)), np.int32)
     _order_rows(peaks, order)
     return order
 
@@ -80,14 +79,19 @@ def order_line(peaks: Array, order: Array) -> None:
 
 @kernel
 def cascade_line(line: Array, order: Array, spacing: int, cascaded: Array) -> None:
-    """Join runs of `spacing` differences in the given order, each shifted to meet the last."""
-    level = cascaded[0] = line[0]
+    """Join runs of differences in the given order, each shifted to meet the one before.
+
+    A pair spans 2 differences in a row, and 1 in its low band.
+    """
+    first = min(spacing, len(line)) - 1
+    cascaded[0] = line[0]
+    level = cascaded[first] = line[first]
     for place in range(len(order)):
-        start = spacing * order[place]
+        start, goal = first + spacing * order[place], first + spacing * place
         shift = level - line[start]
         for offset in range(1, spacing + 1):
-            level = cascaded[spacing * place + offset] = line[start + offset] + shift
-    if len(line) > spacing * len(order) + 1:
+            level = cascaded[goal + offset] = line[start + offset] + shift
+    if len(line) > first + spacing * len(order) + 1:
         cascaded[-1] = level + (line[-1] - line[-2])
 
 

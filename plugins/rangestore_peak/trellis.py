@@ -20,7 +20,7 @@ from rangestore_peak.contexts import (
 )
 
 STATES = 4
-LAMBDA = 0.3
+LAMBDA = 0.25
 """The squared error that one bit is worth, in units."""
 
 _WORTH_WAKING = 1.6
