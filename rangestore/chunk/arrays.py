@@ -1,0 +1,68 @@
+"""Whole arrays of any shape, order and endianness as chunks, for the Zarr codecs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from rangestore.arrays import Array
+from rangestore.chunk.form import Form
+from rangestore.chunk.reader import Chunk
+from rangestore.chunk.settings import Settings
+from rangestore.chunk.writer import write_chunk
+from rangestore.errors import DamageError
+from rangestore.raster.window import Window
+
+
+def encode_array(array: Array, settings: Settings) -> bytes:
+    fortran = array.flags.f_contiguous and not array.flags.c_contiguous
+    form = Form(array.shape, array.dtype.newbyteorder("="), fortran, array.dtype.byteorder == ">")
+    form.check()
+    values, valid = np.asarray(array), None
+    if isinstance(array, np.ma.MaskedArray):
+        valid = ~np.ma.getmaskarray(array)
+    if spare := math.prod(form.plane_shape) - array.size:
+        values = np.pad(values, (0, spare), mode="edge")
+        valid = None if valid is None else np.pad(valid, (0, spare), mode="edge")
+    valid = None if valid is None else valid.reshape(form.plane_shape)
+    return write_chunk(values.reshape(form.plane_shape), settings, valid, form).data
+
+
+def decode_array(data: bytes) -> Array:
+    """The array as it was given, memory order included."""
+    with naming_damage("A chunk"):
+        chunk = Chunk(data)
+        if chunk.length != len(data):
+            raise DamageError(f"it has {len(data)} bytes where it should have {chunk.length}")
+        form = chunk.index.form
+        plane = read_padded(chunk, Window.of_shape(form.plane_shape))
+    array = plane.ravel()[: math.prod(form.shape)].reshape(form.shape)
+    dtype = form.dtype.newbyteorder(">" if form.big_endian else "=")
+    return array.astype(dtype, order="F" if form.fortran else "C", copy=False)
+
+
+def read_padded(chunk: Chunk, window: Window) -> Array:
+    """A window of the chunk's form, with the fill beyond the pixels of an edge chunk."""
+    stored = window.overlap(Window.of_shape(chunk.shape))
+    out = np.empty(window.shape, chunk.index.form.dtype)
+    if stored != window:
+        out[...] = chunk.index.fill[0]
+    if stored.size:
+        chunk.read_into(out, (0, 0), stored)
+    return out
+
+
+@contextmanager
+def naming_damage(name: str) -> Iterator[None]:
+    """Complete the errors of the decoders, which know neither the chunk nor the remedy."""
+    try:
+        yield
+    except DamageError as error:
+        if str(error)[:1].isupper():
+            raise
+        raise DamageError(
+            f"{name} is damaged: {error}. Restore it from a copy, or compress its source again."
+        ) from None

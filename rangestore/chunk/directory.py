@@ -1,0 +1,115 @@
+"""The directory: what tiles share, where each lies in the body, and the body's checksums.
+
+One running checksum is noted about every 2 KiB, at the end of a tile. Any stretch between two such
+marks is then checked in one pass.
+"""
+
+from __future__ import annotations
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from rangestore.arrays import Array
+from rangestore.chunk.header import checksum
+from rangestore.codecs.interface import Encoded
+from rangestore.entropy.fields import FieldReader, FieldWriter
+from rangestore.entropy.golomb import pack_numbers, unpack_numbers
+from rangestore.errors import DamageError
+from rangestore.kernels.bits import padded
+from rangestore.kernels.compile import brief_kernel
+
+MAX_BODY_BYTES = (1 << 30) - 1
+_MARK_BITS = 11
+
+
+class Directory(NamedTuple):
+    shared: bytes
+    tiled: bool
+    starts: Array
+    """int32: where each tile begins in the body, and then its end. Untiled, there is one part."""
+    marks: Array
+    """Places in the body, from 0 to its end."""
+    checksums: Array
+    """Of the body up to each mark."""
+    hidden_length: int
+    hidden_checksum: int
+
+    @property
+    def body_length(self) -> int:
+        return int(self.starts[-1])
+
+    def stretches(self, parts: Array, gap: int) -> list[list[int]]:
+        """Start, end and their checksums for what covers some parts, joined across short gaps."""
+        found = np.empty((len(parts), 4), np.int64)
+        return found[: _cover(parts, self.starts, self.marks, self.checksums, gap, found)].tolist()
+
+
+def write_directory(encoded: Encoded, hidden: bytes) -> bytes:
+    tiled = encoded.tile_lengths is not None
+    lengths = np.array([len(encoded.body)] if encoded.tile_lengths is None else encoded.tile_lengths)
+    fields = FieldWriter()
+    fields.unsigned(tiled, len(hidden))
+    if hidden:
+        fields.unsigned(checksum(hidden))
+    fields.blob(encoded.shared)
+    fields.blob(pack_numbers(np.diff(lengths, prepend=0)))
+    _, marks = _places(np.diff(lengths, prepend=0).astype(np.int64))
+    running = 0
+    for start, end in itertools.pairwise(marks.tolist()):
+        running = checksum(encoded.body[start:end], running)
+        fields.extend(running.to_bytes(4, "little"))
+    return bytes(fields)
+
+
+def read_directory(data: bytes, tile_count: int) -> Directory:
+    fields = FieldReader(data)
+    tiled, hidden_length = fields.unsigned(1), fields.unsigned(MAX_BODY_BYTES)
+    hidden_checksum = fields.unsigned() if hidden_length else 0
+    shared = fields.blob()
+    changes, _ = unpack_numbers(padded(fields.blob()), 0, tile_count if tiled else 1)
+    starts, marks = _places(changes)
+    checksums = np.frombuffer(bytes(4) + fields.take(4 * len(marks) - 4), "<u4")
+    return Directory(shared, bool(tiled), starts, marks, checksums, hidden_length, hidden_checksum)
+
+
+def _places(changes: Array) -> tuple[Array, Array]:
+    starts, marks = np.zeros((2, len(changes) + 1), np.int32)
+    count = _accumulate(changes, starts, marks)
+    if count < 0:
+        raise DamageError("its tile lengths are impossible")
+    return starts, marks[:count]
+
+
+@brief_kernel
+def _accumulate(changes: Array, starts: Array, marks: Array) -> int:
+    length, end, count = 0, 0, 1
+    for part in range(len(changes)):
+        length += changes[part]
+        if not 0 <= length <= MAX_BODY_BYTES - end:
+            return -1
+        end += length
+        starts[part + 1] = end
+        last = part == len(changes) - 1 and end > marks[count - 1]
+        if last or end >> _MARK_BITS > marks[count - 1] >> _MARK_BITS:
+            marks[count] = end
+            count += 1
+    return count
+
+
+@brief_kernel
+def _cover(parts: Array, starts: Array, marks: Array, sums: Array, gap: int, found: Array) -> int:
+    count = first = last = 0
+    for part in parts:
+        if starts[part] == starts[part + 1]:
+            continue
+        while marks[first + 1] <= starts[part]:
+            first += 1
+        while marks[last] < starts[part + 1]:
+            last += 1
+        if not count or marks[first] > found[count - 1, 1] + gap:
+            found[count, 0], found[count, 2] = marks[first], sums[first]
+            count += 1
+        found[count - 1, 1], found[count - 1, 3] = marks[last], sums[last]
+    return count

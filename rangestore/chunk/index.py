@@ -1,0 +1,119 @@
+"""The index section: all that a chunk says about its values without decoding a pixel."""
+
+from __future__ import annotations
+
+import functools
+from functools import cached_property
+
+import numpy as np
+
+from rangestore.arrays import Array, Shape
+from rangestore.chunk.cell_codes import read_cells, write_cells
+from rangestore.chunk.form import Form, read_form
+from rangestore.chunk.mask_codes import read_mask, write_mask
+from rangestore.chunk.overlay import read_overlay
+from rangestore.codecs.cells import CELL_SIZES, Cells, cell_grid
+from rangestore.entropy.fields import FieldReader, FieldWriter
+from rangestore.errors import DamageError
+from rangestore.kernels.bitmap import count_bits, window_bitmap
+from rangestore.raster.window import Window
+from rangestore.values.mapping import Mapping, read_mapping
+
+_SIDED, _NARROWED, _SMALL_CELLS, _BLANK = 1, 2, 4, 8
+
+
+@functools.lru_cache(maxsize=16)
+def full_bitmap(shape: Shape) -> Array:
+    """Every pixel of a plane. It is shared, so nobody changes it."""
+    return window_bitmap(shape, Window.of_shape(shape))
+
+
+def write_index(
+    form: Form,
+    extent: Shape,
+    fill: bytes,
+    codec: str,
+    mapping: Mapping,
+    present: Array,
+    exceptions: bytes,
+    cells: Cells,
+) -> bytes:
+    blank = not present.any()
+    flags = _SIDED * (cells.sides is not None) | _NARROWED * (mapping.dtype != form.dtype)
+    fields = FieldWriter()
+    form.write(fields)
+    fields.unsigned(*extent, flags | _SMALL_CELLS * (cells.size == CELL_SIZES[0]) | _BLANK * blank)
+    fields.extend(fill)
+    fields.blob(codec.encode())
+    mapping.write(fields)
+    fields.blob(b"" if blank else write_mask(present ^ full_bitmap(extent), extent))
+    fields.blob(exceptions)
+    return bytes(fields) + write_cells(cells)
+
+
+class ChunkIndex:
+    """`present` marks the pixels that the codec holds. Valid ones are those and the exceptions."""
+
+    def __init__(self, data: bytes, start: int) -> None:
+        fields = FieldReader(data, start)
+        self.form = read_form(fields)
+        dtype, (rows, cols) = self.form.dtype, self.form.plane_shape
+        self.shape = shape = fields.unsigned(rows), fields.unsigned(cols)
+        flags = fields.unsigned(2 * _BLANK - 1)
+        if flags & _NARROWED and dtype != np.float64:
+            raise DamageError("its mapping does not suit its dtype")
+        self.fill = np.frombuffer(fields.take(dtype.itemsize), dtype)
+        self.codec = fields.blob()[:64].decode(errors="replace")
+        self.mapping = read_mapping(fields, np.dtype(np.float32) if flags & _NARROWED else dtype)
+        voids, size = fields.blob(), CELL_SIZES[not flags & _SMALL_CELLS]
+        self.complete = not voids and not flags & _BLANK
+        self.present, occupied = full_bitmap(shape), None
+        if not self.complete:
+            gone = self.present if flags & _BLANK else read_mask(voids, shape)
+            self.present = self.present & ~gone
+            occupied = occupied_cells(self.present, shape, size)
+        self.exceptions = read_overlay(fields.blob(), shape, dtype)
+        self.cells = read_cells(data[fields.at :], shape, size, occupied, bool(flags & _SIDED))
+
+    @cached_property
+    def valid(self) -> Array:
+        return self.present if self.exceptions is None else self.present | self.exceptions.bitmap
+
+    @cached_property
+    def valid_count(self) -> int:
+        return self.shape[0] * self.shape[1] if self.complete else count_bits(self.valid)
+
+    def values_of(self, integers: Array) -> Array:
+        return self.mapping.values(integers).astype(self.form.dtype, copy=False)
+
+    @cached_property
+    def cell_ranges(self) -> tuple[Array, Array, Array]:
+        """Each cell's least and greatest valid value, exceptions included, and whether it has any."""
+        size, minimum, maximum, _ = self.cells
+        occupied = minimum <= maximum
+        least, most = self.values_of(minimum).copy(), self.values_of(maximum).copy()
+        if self.exceptions is not None:
+            _, rows, cols, values = self.exceptions
+            places = rows // size, cols // (2 * size)
+            alone = ~occupied[places]
+            homes = places[0][alone], places[1][alone]
+            least[homes] = most[homes] = values[alone]
+            occupied[homes] = True
+            with np.errstate(invalid="ignore"):
+                np.minimum.at(least, places, values)
+                np.maximum.at(most, places, values)
+        return least, most, occupied
+
+
+def occupied_cells(bitmap: Array, shape: Shape, size: int) -> Array:
+    """Which cells hold a set bit."""
+    rows, cols = cell_grid(shape, size)
+    bands = np.bitwise_or.reduce(bitmap.reshape(len(bitmap) // size, size, bitmap.shape[1]), axis=1)
+    return bands.view(f"u{size // 4}")[:rows, :cols] != 0
+
+
+def cell_pixels(chosen: Array, like: Array, size: int) -> Array:
+    """The bitmap of whole cells, shaped like another. It may reach past the plane's edge."""
+    bands = np.zeros((len(like) // size, like.shape[1]), np.int64)
+    bands.view(f"i{size // 4}")[: chosen.shape[0], : chosen.shape[1]] = -chosen.view(np.int8)
+    return bands.repeat(size, axis=0)

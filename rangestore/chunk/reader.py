@@ -1,0 +1,182 @@
+"""Reading a chunk, or only the parts of it that a question needs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from rangestore.arrays import Array
+from rangestore.chunk.directory import Directory, read_directory
+from rangestore.chunk.header import HEADER_BYTES, check_index, checksum, read_header
+from rangestore.chunk.index import ChunkIndex
+from rangestore.chunk.overlay import Overlay, read_overlay
+from rangestore.chunk.tile_kernels import match_tiles, place_tiles, sort_cells
+from rangestore.codecs.interface import Payload
+from rangestore.codecs.registry import codec_class
+from rangestore.errors import DamageError
+from rangestore.kernels.bitmap import TILE, as_tiles, occupied_tiles, pad_to_tiles, unpack_bitmap
+from rangestore.kernels.bits import SLACK, padded
+from rangestore.raster.window import Window
+from rangestore.values.keys import bits_of
+from rangestore.values.ranges import Interval
+
+Fetch = Callable[[Sequence[tuple[int, int]]], Sequence[bytes]]
+"""From byte ranges, ends excluded and none empty, to their bytes. A short object gives fewer."""
+
+_BATCH = 64
+"""Tiles decoded at a time, so that their integers stay in the CPU's cache."""
+_WHOLE = np.zeros(1, np.int64)
+
+
+class Chunk:
+    """One chunk. Pixels and bitmaps cover `shape`, which leaves out the padding of an edge chunk."""
+
+    def __init__(self, head: bytes, fetch: Fetch | None = None, gap: int = 0) -> None:
+        """`head` is the chunk's start, or with no `fetch` all of it. Reads join across `gap` bytes."""
+        self._head, self._fetch, self._gap = head, fetch, gap
+        self.bytes_read, self.pixels_decoded = len(head), 0
+        self.inside_cells = self.boundary_cells = 0
+        self.header = read_header(head)
+        if len(head) < self.header.index_end:
+            self._head = head + self._read([(len(head), self.header.index_end)])[0]
+        check_index(self._head, self.header)
+        self.index = ChunkIndex(self._head[: self.header.index_end], HEADER_BYTES)
+        self.shape = self.index.shape
+
+    @cached_property
+    def directory(self) -> Directory:
+        [data] = self._read([(self.header.index_end, self.header.directory_end)])
+        if checksum(data) != self.header.directory_checksum:
+            raise DamageError("its directory fails its checksum")
+        return read_directory(data, self.index.present.size // TILE)
+
+    @property
+    def length(self) -> int:
+        return self.header.directory_end + self.directory.body_length + self.directory.hidden_length
+
+    def hits(self, interval: Interval, within: Array | None = None) -> Array:
+        """The bitmap of valid pixels in an interval, among those of the bitmap `within`."""
+        index, cells = self.index, self.index.cells
+        least, most = int(cells.minimum.min()), int(cells.maximum.max())
+        if not index.complete and index.present.any():
+            occupied = cells.minimum <= cells.maximum
+            least, most = int(cells.minimum[occupied].min()), int(cells.maximum[occupied].max())
+        first, last = index.mapping.integers_within(interval, least, most)
+        wanted = index.present if within is None else index.present & within
+        hits, pending = np.zeros((2, *wanted.shape), np.int64)
+        if first <= last:
+            tiles = np.empty(wanted.size // TILE, np.int64)
+            found = sort_cells(cells[:3], first, last, wanted, hits, pending, tiles)
+            self.inside_cells, self.boundary_cells, count = found
+            for batch, integers in self.tiles(tiles[:count]):
+                if integers.dtype == np.int32:
+                    match_tiles(integers, batch, first, last, pending, hits)
+                else:
+                    inside = ((integers >= first) & (integers <= last)).astype(np.int32)
+                    match_tiles(inside, batch, 1, 1, pending, hits)
+        if index.exceptions is not None:
+            _, rows, cols, values = index.exceptions
+            chosen = interval.holds(values)
+            np.bitwise_or.at(hits, (rows[chosen], cols[chosen] >> 6), 1 << (cols[chosen] & 63))
+            hits &= -1 if within is None else within
+        return hits
+
+    def read(self, window: Window | None = None, needed: Array | None = None) -> Array:
+        """The stored values of a window. Given a bitmap, only its pixels are sure to be decoded."""
+        window = Window.of_shape(self.shape) if window is None else window
+        out = np.empty(window.shape, self.index.form.dtype)
+        self.read_into(out, (0, 0), window, needed)
+        return out
+
+    def read_into(
+        self, out: Array, origin: tuple[int, int], window: Window, needed: Array | None = None
+    ) -> None:
+        """As `read`, into a C-contiguous plane in which the window's corner is at `origin`."""
+        index, span = self.index, window.block_span((TILE, TILE))
+        across = index.present.shape[1]
+        tiles = np.arange(span.top, span.bottom)[:, None] * across + np.arange(span.left, span.right)
+        tiles = tiles.ravel()
+        target = out[origin[0] :, origin[1] :][: window.shape[0], : window.shape[1]]
+        if target.shape != window.shape or window.overlap(Window.of_shape(self.shape)) != window:
+            raise DamageError(f"its shape {self.shape} is not the one that its place needs")
+        if needed is not None or not index.complete:
+            occupied = occupied_tiles(index.present if needed is None else index.present & needed)
+            kept = np.intersect1d(tiles, occupied, assume_unique=True)
+            if len(kept) < len(tiles):
+                target[...] = index.fill[0]
+            tiles = kept
+        for batch, integers in self.tiles(tiles):
+            values = integers if index.mapping.is_identity else bits_of(index.values_of(integers))
+            fill, place = bits_of(index.fill).astype(values.dtype), tuple(window)
+            place_tiles(values, batch, index.present, fill, place, bits_of(out), origin)
+        for overlay in index.exceptions, None if index.complete or needed is not None else self.hidden:
+            if overlay is not None:
+                overlay.paint(target, window)
+
+    def read_reduced(self, stride: int) -> tuple[Array, Array]:
+        """Every `stride`th row and column, and which of those pixels are valid."""
+        index = self.index
+        valid = unpack_bitmap(index.valid, self.shape)[::stride, ::stride]
+        if self.directory.tiled or index.exceptions is not None or not index.present.any():
+            return self.read(needed=index.valid)[::stride, ::stride], valid
+        integers = codec_class(index.codec).decode_reduced(self._payload(_WHOLE), stride)
+        self.pixels_decoded += integers.size
+        return np.where(valid, index.values_of(integers), index.fill[0]), valid
+
+    def tiles(self, tiles: Array) -> Iterator[tuple[Array, Array]]:
+        """Batches of tile numbers, which must rise, with their integers [tile, row, column]."""
+        if not len(tiles):
+            return
+        codec, (height, width) = codec_class(self.index.codec), self.shape
+        rows, cols = np.divmod(tiles, self.index.present.shape[1])
+        if self.directory.tiled:
+            decode = codec.tile_decoder(self._payload(tiles))
+            heights, widths = np.minimum(height - rows * TILE, TILE), np.minimum(width - cols * TILE, TILE)
+            self.pixels_decoded += int(heights @ widths)
+        else:
+            plane = codec.decode(self._payload(_WHOLE))
+            if plane.shape != self.shape:
+                raise DamageError(f"its codec gave the shape {plane.shape}, not {self.shape}")
+            every = as_tiles(pad_to_tiles(plane))
+            self.pixels_decoded += plane.size
+        for at in range(0, len(tiles), _BATCH):
+            part = np.s_[at : at + _BATCH]
+            integers = decode(tiles[part]) if self.directory.tiled else every[rows[part], cols[part]]
+            if integers.shape != (len(tiles[part]), TILE, TILE):
+                raise DamageError(f"its codec gave tiles of the shape {integers.shape}")
+            yield tiles[part], np.ascontiguousarray(integers)
+
+    @cached_property
+    def hidden(self) -> Overlay | None:
+        """Missing pixels that hold something other than the fill."""
+        length = self.directory.hidden_length
+        if not length:
+            return None
+        [data] = self._read([(self.length - length, self.length)])
+        if checksum(data) != self.directory.hidden_checksum:
+            raise DamageError("its masked values fail their checksum")
+        return read_overlay(data, self.shape, self.index.form.dtype)
+
+    def _payload(self, parts: Array) -> Payload:
+        directory, offset, index = self.directory, self.header.directory_end, self.index
+        stretches = directory.stretches(parts, self._gap)
+        pieces = self._read([(offset + start, offset + end) for start, end, _, _ in stretches])
+        body = np.zeros(directory.body_length + SLACK, np.uint8)
+        for (start, end, before, after), piece in zip(stretches, pieces, strict=True):
+            if checksum(piece, before) != after:
+                raise DamageError("its pixels fail their checksum")
+            body.data[start:end] = piece
+        starts = directory.starts if directory.tiled else directory.starts[:1]
+        return Payload(self.shape, index.present, index.cells, padded(directory.shared), body, starts)
+
+    def _read(self, ranges: list[tuple[int, int]]) -> Sequence[bytes]:
+        if self._fetch is None or not ranges or ranges[-1][1] <= len(self._head):
+            pieces: Sequence[bytes] = [self._head[start:end] for start, end in ranges]
+        else:
+            pieces = self._fetch(ranges)
+            self.bytes_read += sum(map(len, pieces))
+        if [len(piece) for piece in pieces] != [end - start for start, end in ranges]:
+            raise DamageError("it is cut short")
+        return pieces

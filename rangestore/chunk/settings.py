@@ -1,0 +1,144 @@
+"""What the caller asks of the encoder."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, get_args
+
+import numpy as np
+
+from rangestore.arrays import Array, DType
+from rangestore.codecs.interface import Codec, Effort
+from rangestore.codecs.registry import AUTO, make_codec
+from rangestore.errors import OptionError
+from rangestore.values.mapping import MAX_SEGMENTS
+from rangestore.values.ranges import Number, level_cuts
+
+Chooser = Callable[[Any], Any]
+"""From a chunk, as a masked array, to a codec's name, or to a name and its options."""
+MAX_LEVELS = (MAX_SEGMENTS - 2) // 2
+
+
+def number(value: Any, name: str) -> Number:
+    """A Python number, which is what the comparison rule is stated for."""
+    if isinstance(value, np.generic) or getattr(value, "shape", None) == ():
+        value = np.asarray(value).item()
+    if not isinstance(value, numbers.Real) or value != value:
+        raise OptionError(f"{name} is {value!r}. Give a number.")
+    if isinstance(value, numbers.Integral) and abs(int(value)) >> 1000:
+        return math.inf if value > 0 else -math.inf
+    return int(value) if isinstance(value, numbers.Integral) else float(value)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Bounds and levels are in physical units: stored value * `scale` + `offset`."""
+
+    codec: str | Chooser = AUTO
+    options: Mapping[str, Any] = field(default_factory=dict)
+    max_error: float = 0
+    bpp: float | None = None
+    psnr: float | None = None
+    effort: Effort = "default"
+    preserve: tuple[Number, ...] = ()
+    nodata: Number | None = None
+    scale: float = 1.0
+    offset: float = 0.0
+    peak: float | None = None
+    """The signal of `psnr`. Without it, 255 for uint8 and otherwise the chunk's own range."""
+    forced_cell_size: int | None = None
+
+    def __post_init__(self) -> None:
+        levels: Any = self.preserve if isinstance(self.preserve, Iterable) else [self.preserve]
+        levels = sorted({number(level, "A level of preserve") for level in levels})
+        object.__setattr__(self, "preserve", tuple(levels))
+        object.__setattr__(self, "max_error", number(self.max_error or 0, "max_error"))
+        if not 0 <= self.max_error < math.inf:
+            raise OptionError(
+                f"max_error is {self.max_error}. Give a positive number, or 0 for lossless."
+            )
+        for name in "bpp", "psnr":
+            if (target := getattr(self, name)) is not None:
+                object.__setattr__(self, name, number(target, name))
+                if not 0 < target < math.inf:
+                    raise OptionError(f"{name} is {target}. Give a positive number.")
+        if self.effort not in get_args(Effort):
+            raise OptionError(f"effort is {self.effort!r}. Choose one of: fast, default, max.")
+        if len(levels) > MAX_LEVELS:
+            raise OptionError(f"preserve has {len(levels)} levels. Give at most {MAX_LEVELS}.")
+        self._check_aims()
+
+    def _check_aims(self) -> None:
+        step = getattr(self.named_codec, "step", None)
+        aims = {"max_error": self.max_error, "bpp": self.bpp, "psnr": self.psnr, "step": step}
+        if len(given := [name for name, aim in aims.items() if aim]) > 1:
+            raise OptionError(f"{' and '.join(given)} each set the loss. Give only one of them.")
+        if step and self.preserve:
+            raise OptionError("A plain step can cross any level. Use max_error with preserve.")
+
+    @cached_property
+    def named_codec(self) -> Codec | None:
+        """None where each chunk's codec is chosen."""
+        if not isinstance(self.codec, str) and not callable(self.codec):
+            raise OptionError(f"codec is {self.codec!r}. Give a name, or a function that picks one.")
+        if not isinstance(self.options, Mapping):
+            raise OptionError(f"codec_options is {self.options!r}. Give a dict of names and values.")
+        if isinstance(self.codec, str) and self.codec.removeprefix("rangestore.") != AUTO:
+            return make_codec(self.codec, self.options)
+        if self.options:
+            raise OptionError(
+                f"The option {next(iter(self.options))!r} belongs to one codec. Name that codec."
+            )
+        return None
+
+    @property
+    def cell_size(self) -> int:
+        return self.forced_cell_size or (self.named_codec or Codec).cell_size
+
+    def codec_for(self, values: Array, valid: Array | None) -> Codec | None:
+        """The codec of one chunk, or None for `auto`."""
+        if isinstance(self.codec, str):
+            return self.named_codec
+        choice = self.codec(np.ma.MaskedArray(values, False if valid is None else ~valid, copy=True))
+        name, options = choice if isinstance(choice, tuple) and len(choice) == 2 else (choice, {})
+        if name is not None and not isinstance(name, str):
+            raise OptionError(f"The codec function returned {choice!r}. Return a codec's name.")
+        aims = self.max_error, self.bpp, self.psnr
+        return Settings(name or AUTO, options, *aims, preserve=self.preserve).named_codec
+
+    def cuts(self, dtype: DType) -> list[Number]:
+        """The stored values that no pixel may rise to, or fall from."""
+        meaning = dtype, self.scale, self.offset
+        cuts = [cut for level in self.preserve for cut in level_cuts(level, *meaning)]
+        nodata = stored_nodata(self.nodata, dtype)
+        return cuts if nodata is None or nodata != nodata else [*cuts, nodata]
+
+    def in_stored_units(self, length: float) -> float:
+        return length / abs(self.scale) if self.scale else length
+
+
+def stored_nodata(nodata: Number | None, dtype: DType) -> Number | None:
+    """Nodata as a value of the dtype, or None if the dtype has no such value."""
+    if nodata is None:
+        return None
+    if dtype.kind == "f":
+        with np.errstate(over="ignore"):
+            return np.array(nodata, np.float64).astype(dtype).item()
+    fits = np.iinfo(dtype).min <= nodata <= np.iinfo(dtype).max and nodata == int(nodata)
+    return int(nodata) if fits else None
+
+
+def valid_pixels(values: Array, nodata: Number | None, valid: Array | None = None) -> Array | None:
+    """Where a pixel is neither nodata, NaN nor masked. None if that is everywhere."""
+    nodata = stored_nodata(nodata, values.dtype)
+    tests = [] if valid is None else [valid]
+    if nodata is not None and nodata == nodata:
+        tests.append(values != nodata)
+    if values.dtype.kind == "f":
+        tests.append(values == values)
+    failed = [test for test in tests if not test.all()]
+    return np.logical_and.reduce(failed) if failed else None

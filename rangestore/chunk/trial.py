@@ -1,0 +1,177 @@
+"""One way of coding a chunk, carried through to its bytes so that it can be weighed."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from rangestore.arrays import Array, Shape
+from rangestore.chunk.directory import MAX_BODY_BYTES, write_directory
+from rangestore.chunk.form import Form
+from rangestore.chunk.header import join_sections
+from rangestore.chunk.index import full_bitmap, write_index
+from rangestore.chunk.overlay import write_overlay
+from rangestore.chunk.settings import Settings, stored_nodata
+from rangestore.codecs.cells import Cells, measure_cells
+from rangestore.codecs.interface import Codec, Encoded, Plane, UnsuitableError
+from rangestore.errors import RangestoreError
+from rangestore.kernels.bitmap import empty_bitmap, pack_bitmap
+from rangestore.kernels.compile import kernel
+from rangestore.values.keys import bits_of
+from rangestore.values.lossless import Lattice, find_lattice
+from rangestore.values.mapping import Keys, Mapping
+from rangestore.values.pixels import Integers, ValidValues
+
+
+class Errors(NamedTuple):
+    """Over the valid pixels, in stored units."""
+
+    largest: float = 0.0
+    squared: float = 0.0
+
+
+class Job:
+    """A chunk's pixels, and what all trials on them share."""
+
+    def __init__(self, values: Array, valid: Array | None, form: Form, settings: Settings) -> None:
+        self.values, self.valid, self.form, self.settings = values, valid, form, settings
+        self.shape: Shape = values.shape[0], values.shape[1]
+        self.present = full_bitmap(self.shape) if valid is None else pack_bitmap(valid)
+        nodata = stored_nodata(settings.nodata, values.dtype)
+        fill = np.array([0 if nodata is None else nodata], values.dtype)
+        self.hidden = b""
+        if valid is not None and values.size:
+            missing = values[~valid]
+            fill = _commonest(missing)
+            if (bits_of(missing) != bits_of(fill)).any():
+                self.hidden = write_overlay(values, ~valid & (bits_of(values) != bits_of(fill)))
+        self.fill = fill.tobytes()
+
+    @cached_property
+    def source(self) -> ValidValues:
+        return ValidValues(self.values, self.valid)
+
+    @cached_property
+    def lattice(self) -> Lattice | None:
+        return find_lattice(self.source)
+
+    def plane(self, integers: Integers, step: float | None = None) -> Plane:
+        strays, settings = integers.strays, self.settings
+        present = self.present if strays is None else self.present & ~pack_bitmap(strays)
+        coding = integers.tolerance, step, settings.effort, integers.float_bits
+        return Plane(integers.values, present, settings.cell_size, *coding)
+
+    def attempt(self, codec: Codec, integers: Integers, step: float | None = None) -> Trial | None:
+        """None if the codec cannot hold these integers."""
+        if integers.values.dtype != np.int32 and not codec.wide:
+            return None
+        plane = self.plane(integers, step)
+        try:
+            encoded = codec.encode(plane)
+        except UnsuitableError:
+            return None
+        if len(encoded.body) > MAX_BODY_BYTES:
+            return None
+        cells = _checked_cells(codec, plane, encoded)._replace(sides=encoded.sides)
+        exceptions = write_overlay(self.values, integers.strays)
+        data = self._join(codec.name, integers.mapping, plane.present, exceptions, cells, encoded)
+        return Trial(data, self, integers, plane, encoded)
+
+    def blank(self) -> bytes:
+        """The chunk, where no pixel is valid."""
+        present, mapping = empty_bitmap(self.shape), Keys(self.form.dtype)
+        cells = measure_cells(np.zeros(self.shape, np.int32), present, self.settings.cell_size)
+        return self._join("", mapping, present, b"", cells, Encoded(b""))
+
+    def _join(
+        self,
+        codec: str,
+        mapping: Mapping,
+        present: Array,
+        exceptions: bytes,
+        cells: Cells,
+        encoded: Encoded,
+    ) -> bytes:
+        index = write_index(
+            self.form, self.shape, self.fill, codec, mapping, present, exceptions, cells
+        )
+        return join_sections(index, write_directory(encoded, self.hidden), encoded.body, self.hidden)
+
+
+@dataclass(frozen=True)
+class Trial:
+    data: bytes
+    job: Job
+    integers: Integers
+    plane: Plane
+    encoded: Encoded
+
+    def __len__(self) -> int:
+        return len(self.data)
+
+    @property
+    def rate(self) -> float:
+        """Bits for each pixel that needs any: those of flat cells and voids do not."""
+        size, minimum, maximum, _ = self.plane.cells
+        varied = min(np.count_nonzero(minimum < maximum) * 2 * size * size, self.plane.values.size)
+        return 8 * self.encoded.size / max(varied, 1)
+
+    @cached_property
+    def decoded(self) -> Array:
+        """What the valid pixels will read as. Others hold anything."""
+        integers = self.plane.values if self.encoded.decoded is None else self.encoded.decoded
+        values = self.integers.mapping.values(integers)
+        if self.integers.strays is not None:
+            values = np.where(self.integers.strays, self.job.source.values, values)
+        return values
+
+    @cached_property
+    def errors(self) -> Errors:
+        original, decoded = self.job.source.values, self.decoded
+        if original.dtype not in (np.float32, np.float64):
+            original, decoded = original.astype(np.float64), decoded.astype(np.float64)
+        largest, squared = np.zeros((2, original.shape[1]))
+        _measure(original, decoded, self.plane.present, largest, squared)
+        return Errors(float(largest.max()), float(squared.sum()))
+
+
+def _commonest(values: Array) -> Array:
+    """An array of one value: the commonest in a sample."""
+    found, counts = np.unique(bits_of(values[:: len(values) // 64 + 1]), return_counts=True)
+    return found[[counts.argmax()]].view(values.dtype)
+
+
+def _checked_cells(codec: Codec, plane: Plane, encoded: Encoded) -> Cells:
+    if encoded.decoded is None:
+        return plane.cells
+    cells = measure_cells(encoded.decoded, plane.present, plane.cell_size)
+    used, original = cells.minimum <= cells.maximum, plane.cells
+    strayed = cells.minimum[used].min() < original.minimum[used].min()
+    strayed |= cells.maximum[used].max() > original.maximum[used].max()
+    if plane.step is None and not plane.tolerance:
+        changed = encoded.decoded != plane.values
+        strayed |= (changed if plane.valid is None else changed & plane.valid).any()
+    if strayed:
+        raise RangestoreError(
+            f"The {codec.name} codec gave values outside what it was allowed. "
+            "Choose another codec, and report this to its authors."
+        )
+    return cells
+
+
+@kernel
+def _measure(original: Array, decoded: Array, present: Array, largest: Array, squared: Array) -> None:
+    """Each column has its own sums, which lets the loop run in SIMD."""
+    for y in range(original.shape[0]):
+        first, second = original[y], decoded[y]
+        for col in range(present.shape[1]):
+            word, left = present[y, col], np.uint64(64 * col)
+            for bit in range(np.uint64(min(64, len(first) - 64 * col))):
+                x = left + bit
+                error = abs(np.float64(first[x]) - np.float64(second[x]))
+                error = error if word >> np.int64(bit) & 1 else 0.0
+                largest[x] = max(largest[x], error)
+                squared[x] += error * error

@@ -1,0 +1,56 @@
+"""The codecs for numcodecs: on a bare array, or as the first filter of a Zarr v2 array.
+
+There is a class for each installed codec, such as `Auto`, `Predictive` and `Oplt`. All write one
+format, so any of them decodes any chunk.
+"""
+
+from __future__ import annotations
+
+import functools
+from typing import Any, ClassVar
+
+import numpy as np
+from numcodecs.abc import Codec
+from numcodecs.compat import ensure_bytes, ndarray_copy
+
+from rangestore.chunk.configuration import codec_name, configuration_of, settings_of
+
+
+class _Filter(Codec):
+    """Takes `max_error`, `bpp`, `psnr`, `effort`, `preserve`, `nodata` and the codec's options.
+
+    A filter is not told the fill value, so give `nodata` if there is one.
+    """
+
+    codec_id: ClassVar[str]
+
+    def __init__(self, max_error: float = 0, **configuration: Any) -> None:
+        self._settings = settings_of(self.codec_id, {"max_error": max_error, **configuration})
+
+    def encode(self, buf: Any) -> bytes:
+        from rangestore.chunk.arrays import encode_array
+
+        array = np.asanyarray(memoryview(buf) if isinstance(buf, bytes) else buf)
+        return encode_array(array, self._settings)
+
+    def decode(self, buf: Any, out: Any = None) -> Any:
+        from rangestore.chunk.arrays import decode_array
+
+        array = decode_array(ensure_bytes(buf))
+        if isinstance(out, np.ndarray) and (out.shape, out.dtype) == (array.shape, array.dtype):
+            out[...] = array
+            return out
+        return ndarray_copy(array, out)
+
+    def get_config(self) -> dict[str, Any]:
+        return {"id": self.codec_id, **configuration_of(self._settings)}
+
+    def __repr__(self) -> str:
+        shown = (f"{name}={value!r}" for name, value in configuration_of(self._settings).items())
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+@functools.cache
+def __getattr__(name: str) -> type[_Filter]:
+    members = {"codec_id": codec_name(__name__, name), "__doc__": _Filter.__doc__}
+    return type(name, (_Filter,), {**members, "__module__": __name__})

@@ -1,0 +1,99 @@
+"""The valid values of a chunk, and the integers that they become."""
+
+from __future__ import annotations
+
+import functools
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from rangestore.arrays import Array
+from rangestore.kernels.compile import kernel
+from rangestore.values.keys import bits_of
+from rangestore.values.mapping import Mapping
+
+INTEGER_LIMIT = 1 << 30
+"""Lossy codecs take integers within this of zero."""
+_SAMPLE = 2048
+
+
+class Integers(NamedTuple):
+    mapping: Mapping
+    values: Array
+    """int32, or int64 if they do not fit."""
+    strays: Array | None = None
+    """True at valid pixels that the mapping cannot give, which are stored as exceptions."""
+    tolerance: int = 0
+    float_bits: bool = False
+
+
+class ValidValues:
+    """A plane in which every void repeats a valid value, so that no pass needs the mask."""
+
+    def __init__(self, values: Array, valid: Array | None) -> None:
+        self.valid = valid
+        self.values = _narrowed(values if valid is None else replace_voids(values, valid))
+        self.dtype = self.values.dtype
+
+    @cached_property
+    def sample(self) -> Array:
+        """Sorted finite values from scattered pixels. There are none only if the plane has none."""
+        flat = self.values.ravel()
+        places = _scattered(len(flat))
+        if self.valid is not None:
+            places = places[self.valid.ravel()[places]]
+            if len(places) < _SAMPLE // 4:
+                every = np.flatnonzero(self.valid)
+                places = every[_scattered(len(every))]
+        sample = flat[places]
+        if self.dtype.kind == "f":
+            sample = sample[np.isfinite(sample)]
+            sample = sample if len(sample) else flat[np.isfinite(flat)][:_SAMPLE]
+        return np.sort(sample)
+
+    @cached_property
+    def extremes(self) -> tuple[float, float]:
+        return self.values.min().item(), self.values.max().item()
+
+    def without(self, strays: Array) -> tuple[Array, Array | None]:
+        """The values with strays replaced as voids are, and the strays that are valid, if any."""
+        if not strays.any():
+            return self.values, None
+        values = replace_voids(self.values, ~strays)
+        return values, strays if self.valid is None else strays & self.valid
+
+
+def replace_voids(values: Array, keep: Array) -> Array:
+    return np.where(keep, values, values.flat[keep.argmax()])
+
+
+def _narrowed(values: Array) -> Array:
+    """float32, where float64 holds nothing more."""
+    for part in (values.ravel()[_scattered(values.size)], values) if values.dtype == float else ():
+        with np.errstate(all="ignore"):
+            narrow = part.astype(np.float32)
+        if not np.array_equal(bits_of(narrow.astype(float)), bits_of(part)):
+            return values
+    return narrow if values.dtype == float else values
+
+
+@functools.lru_cache(maxsize=16)
+def _scattered(size: int) -> Array:
+    count = min(size, _SAMPLE)
+    return ((np.arange(count) + np.random.default_rng(0).random(count)) * size // count).astype(int)
+
+
+def nearest_steps(values: Array, step: float, divisor: float, origin: int) -> Array:
+    """round(value * divisor / step) - origin as int32, held within `INTEGER_LIMIT`."""
+    real = values if values.dtype in (np.float32, np.float64) else values.astype(np.float64)
+    out = np.empty(values.shape, np.int32)
+    _round(real.ravel(), divisor / step if divisor != 1 else 0.0, step, float(origin), out.ravel())
+    return out
+
+
+@kernel
+def _round(values: Array, factor: float, step: float, origin: float, out: Array) -> None:
+    for at in range(len(values)):
+        steps = np.rint(values[at] * factor if factor else values[at] / step) - origin
+        out[at] = np.int32(min(max(steps, -INTEGER_LIMIT), INTEGER_LIMIT))

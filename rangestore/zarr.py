@@ -1,0 +1,163 @@
+"""The codecs for Zarr v3. Pass one as `serializer`, with `compressors=None`.
+
+There is a class for each installed codec, such as `Auto`, `Predictive` and `Oplt`. All write one
+format, so any of them decodes any chunk. A small selection decodes only the tiles that it touches.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import functools
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from zarr.abc.codec import ArrayBytesCodec, ArrayBytesCodecPartialDecodeMixin
+from zarr.abc.store import RangeByteRequest
+
+from rangestore.arrays import Array
+from rangestore.chunk.configuration import codec_name, configuration_of, settings_of
+from rangestore.chunk.form import Form
+from rangestore.errors import DamageError
+from rangestore.raster.window import Window
+
+_FIRST_READ = 1 << 14
+_GAP = 1 << 15
+
+
+@dataclass(frozen=True, repr=False)
+class _Serializer(ArrayBytesCodec, ArrayBytesCodecPartialDecodeMixin):
+    """Takes `max_error`, `bpp`, `psnr`, `effort`, `preserve`, `nodata` and the codec's options.
+
+    Under loss, the array's fill value is kept exactly unless `nodata` names another.
+    """
+
+    codec_id: ClassVar[str]
+    is_fixed_size = False
+    _json: str
+
+    def __init__(self, max_error: float = 0, **configuration: Any) -> None:
+        settings = settings_of(self.codec_id, {"max_error": max_error, **configuration})
+        object.__setattr__(self, "_json", json.dumps(configuration_of(settings), sort_keys=True))
+
+    @classmethod
+    def from_dict(cls, data: Any) -> Self:
+        return cls(**data.get("configuration", {}))
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"name": self.codec_id, "configuration": json.loads(self._json)}
+
+    def __repr__(self) -> str:
+        shown = (f"{name}={value!r}" for name, value in json.loads(self._json).items())
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def validate(self, *, shape: Any, dtype: Any, chunk_grid: Any) -> None:
+        Form(getattr(chunk_grid, "chunk_shape", ()), dtype.to_native_dtype().newbyteorder("=")).check()
+
+    def compute_encoded_size(self, input_byte_length: int, chunk_spec: Any) -> int:
+        raise NotImplementedError("The size depends on the values.")
+
+    def _encode_sync(self, chunk_array: Any, chunk_spec: Any) -> Any:
+        from rangestore.chunk.arrays import encode_array
+
+        settings = settings_of(self.codec_id, json.loads(self._json))
+        fill = np.asarray(chunk_spec.fill_value).item()
+        if settings.nodata is None and fill == fill and fill != 0:
+            settings = replace(settings, preserve=(*settings.preserve, fill))
+        data = encode_array(chunk_array.as_numpy_array(), settings)
+        return chunk_spec.prototype.buffer.from_bytes(data)
+
+    def _decode_sync(self, chunk_bytes: Any, chunk_spec: Any) -> Any:
+        from rangestore.chunk.arrays import decode_array
+
+        array = decode_array(chunk_bytes.to_bytes())
+        _check_form(Form(array.shape, array.dtype), chunk_spec, "A chunk")
+        return chunk_spec.prototype.nd_buffer.from_numpy_array(array)
+
+    async def _encode_single(self, chunk_array: Any, chunk_spec: Any) -> Any:
+        return await asyncio.to_thread(self._encode_sync, chunk_array, chunk_spec)
+
+    async def _decode_single(self, chunk_bytes: Any, chunk_spec: Any) -> Any:
+        return await asyncio.to_thread(self._decode_sync, chunk_bytes, chunk_spec)
+
+    async def _decode_partial_single(self, byte_getter: Any, selection: Any, chunk_spec: Any) -> Any:
+        window, rest = _bounding_window(selection, chunk_spec.shape)
+        in_part = 2 * window.size < np.prod(chunk_spec.shape) and hasattr(byte_getter, "store")
+        first = RangeByteRequest(0, _FIRST_READ) if in_part else None
+        head = await byte_getter.get(prototype=chunk_spec.prototype, byte_range=first)
+        if head is None:
+            return None
+        loop = asyncio.get_running_loop()
+
+        async def get(start: int, end: int) -> bytes:
+            piece = await byte_getter.get(chunk_spec.prototype, RangeByteRequest(start, end))
+            data = b"" if piece is None else piece.to_bytes()
+            return data[start:end] if len(data) > end - start else data
+
+        def fetch(ranges: Sequence[tuple[int, int]]) -> list[bytes]:
+            pending = [asyncio.run_coroutine_threadsafe(get(*each), loop) for each in ranges]
+            return [future.result() for future in pending]
+
+        name = f"Chunk {byte_getter.path}" if hasattr(byte_getter, "path") else "A chunk"
+        work = head.to_bytes(), fetch if in_part else None, window, chunk_spec, name
+        # Not the loop's own threads: they would all wait for reads that need one of them.
+        block = await loop.run_in_executor(_decoders(), _read_window, *work)
+        return chunk_spec.prototype.nd_buffer.from_numpy_array(np.asarray(block[rest]))
+
+
+@functools.cache
+def _decoders() -> Any:
+    import os
+    from concurrent.futures import ThreadPoolExecutor
+
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=_decoders.cache_clear)
+    return ThreadPoolExecutor(thread_name_prefix="rangestore-decode")
+
+
+def _read_window(head: bytes, fetch: Any, window: Window, spec: Any, name: str) -> Array:
+    from rangestore.chunk.arrays import naming_damage, read_padded
+    from rangestore.chunk.reader import Chunk
+
+    with naming_damage(name):
+        chunk = Chunk(head, fetch, _GAP)
+        form = chunk.index.form
+        _check_form(form, spec, name)
+        block = read_padded(chunk, window)
+    if window.shape == form.plane_shape:
+        return block.ravel()[: int(np.prod(form.shape))].reshape(form.shape)
+    return block.reshape(*form.shape[:-2], *window.shape)
+
+
+def _check_form(form: Form, spec: Any, name: str) -> None:
+    dtype = spec.dtype.to_native_dtype().newbyteorder("=")
+    if (form.shape, form.dtype.newbyteorder("=")) != (tuple(spec.shape), dtype):
+        raise DamageError(
+            f"{name} holds {form.dtype} {form.shape}, but its array needs {dtype} {spec.shape}. "
+            "Restore it from a copy."
+        )
+
+
+def _bounding_window(selection: Any, shape: tuple[int, ...]) -> tuple[Window, Any]:
+    """The window around a selection in one plane, and the same selection within that window."""
+    whole = Window.of_shape(Form(shape, np.dtype("u1")).plane_shape)
+    if len(shape) < 2 or whole.bottom != shape[-2] or len(selection) != len(shape):
+        return whole, selection
+    ends, rest = [], []
+    for chosen, length in zip(selection[-2:], shape[-2:], strict=True):
+        places = np.arange(length)[chosen]
+        if not np.size(places) or np.asarray(chosen).dtype == bool:
+            return whole, selection
+        first = int(np.min(places))
+        ends.append((first, int(np.max(places)) + 1))
+        rest.append(slice(None, None, chosen.step) if isinstance(chosen, slice) else places - first)
+    (top, bottom), (left, right) = ends
+    return Window(top, left, bottom, right), (*selection[:-2], *rest)
+
+
+@functools.cache
+def __getattr__(name: str) -> type[_Serializer]:
+    members = {"codec_id": codec_name(__name__, name), "__doc__": _Serializer.__doc__}
+    return type(_Serializer)(name, (_Serializer,), {**members, "__module__": __name__})  # type: ignore
