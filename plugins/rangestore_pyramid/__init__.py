@@ -15,7 +15,7 @@ from typing import ClassVar
 from rangestore.plugin import Array, Codec, Effort, Encoded, OptionError, Payload, Plane
 from rangestore_pyramid.decoding import decode_plane
 from rangestore_pyramid.design import designed_row
-from rangestore_pyramid.encoding import Method, encode_plane
+from rangestore_pyramid.encoding import Method, encode_plane, value_range
 from rangestore_pyramid.header import BLOCK_LEVELS, CODERS, MOST_LEVELS
 from rangestore_pyramid.interpolators import INTERPOLATORS
 from rangestore_pyramid.steps import (
@@ -86,7 +86,8 @@ class Pyramid(Codec):
         if step <= 1:
             return [[Step(1)] * (2 * method.levels + 1)]
         if self.steps != "terrain":
-            span = int(plane.values.max()) - int(plane.values.min())
+            minimum, maximum = value_range(plane)
+            span = maximum - minimum
             designed = self.steps == "designed"
             row = (
                 designed_row(plane, method, span) if designed else table_row(self.steps, step, span)

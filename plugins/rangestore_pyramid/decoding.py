@@ -43,10 +43,8 @@ def decode_plane(payload: Payload, stride: int) -> Array:
     else:
         low_numbers = np.zeros(valid.shape, np.uint32)
         low_numbers[valid], at = unpack_numbers(data, at, int(np.count_nonzero(valid)))
-        tables, at = read_tables(data, at)
-        stream = Stream(data, tables.entries, tables.state_bits, np.empty(2, np.int64))
-        _start(data, at, tables.state_bits, stream.cursor)
-    first_position = int(stream.cursor[1])
+        stream = _open_stream(data, at)
+    first_positions = stream.cursors[:, 1].copy()
     gap = 1 << header.levels
     low_band = code_low_band(frame, gap, valid, Quantizer(header.steps[-1]), low_numbers)
     weights = iter(header.weights)
@@ -63,11 +61,20 @@ def decode_plane(payload: Payload, stride: int) -> Array:
         sweep(READ if blocks is None else GIVEN, frame, level, described, stream)
 
     values = descend(header, frame, low_band, stride, fill)
-    if stream.cursor[1] > max(8 * (len(data) - SLACK), first_position):
+    if (stream.cursors[:, 1] > first_positions.clip(8 * (len(data) - SLACK))).any():
         raise DamageError("its pyramid runs past its section")
     return to_pixels(frame, values, payload.cells, stride)
 
 
+def _open_stream(data: Array, at: int) -> Stream:
+    tables, at = read_tables(data, at)
+    (length,), at = unpack_numbers(data, at, 1)
+    if not 0 <= length <= len(data) - SLACK - at:
+        raise DamageError("its pyramid runs past its section")
+    cursors = [_start(data, byte, tables.state_bits) for byte in (at, at + int(length))]
+    return Stream(data, tables.entries, tables.state_bits, np.array(cursors))
+
+
 @kernel
-def _start(data: Array, byte: int, state_bits: int, cursor: Array) -> None:
-    cursor[0], cursor[1] = start_stream(data, byte, state_bits)
+def _start(data: Array, byte: int, state_bits: int) -> tuple[int, int]:
+    return start_stream(data, byte, state_bits)

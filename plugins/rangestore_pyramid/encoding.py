@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rangestore.plugin import SKIP, Array, Encoded, Plane, encode_streams, pack_numbers
+from rangestore.plugin import SKIP, Array, Encoded, Plane, encode_streams, kernel, pack_numbers
 from rangestore_pyramid.band import Quantizer
 from rangestore_pyramid.blocks import band_view, new_blocks, write_blocks
 from rangestore_pyramid.descent import (
@@ -24,7 +24,7 @@ from rangestore_pyramid.interpolators import first_weights
 from rangestore_pyramid.steps import Step
 from rangestore_pyramid.sweep import QUANTIZE, sweep
 
-_SAMPLES = {"fast": 2048, "default": 8192, "max": 65536}
+_SAMPLES = {"fast": 1024, "default": 4096, "max": 65536}
 _WORKING_BITS = 26
 
 
@@ -36,7 +36,7 @@ class Method(NamedTuple):
 
 def encode_plane(plane: Plane, method: Method, steps: Sequence[Step]) -> Encoded:
     """Code a plane with a step for each depth, keeping to its tolerance unless it has a step."""
-    minimum, maximum = int(plane.values.min()), int(plane.values.max())
+    minimum, maximum = value_range(plane)
     exact = all(step.size <= 1 for step in steps)
     # Fraction bits give steps that are not whole, and spare predictions their rounding noise.
     spare = _WORKING_BITS - (maximum - minimum).bit_length()
@@ -85,6 +85,12 @@ def encode_plane(plane: Plane, method: Method, steps: Sequence[Step]) -> Encoded
     return Encoded(write_header(header) + coded, decoded)
 
 
+def value_range(plane: Plane) -> tuple[int, int]:
+    lows, highs = plane.cells.minimum, plane.cells.maximum
+    occupied = lows <= highs
+    return int(lows[occupied].min()), int(highs[occupied].max())
+
+
 def _quantizer(plane: Plane, step: Step, shift: int) -> Quantizer:
     """The step in working values, with limits that keep any error within the tolerance."""
     unit = 1 << shift
@@ -104,6 +110,18 @@ def _write_stream(numbers: Array, contexts: Array) -> bytes:
     sample = numbers[::61]
     share = np.count_nonzero(sample) / len(sample)
     state_bits = 10 if share > 0.1 else 11 if share > 0.02 else 12
-    starts = np.array([0, len(numbers)])
-    description, stream, _ = encode_streams(numbers, contexts, starts, tables, state_bits)
-    return description + stream
+    starts = np.arange(3) * len(numbers) // 2
+    parted = np.empty_like(numbers), np.empty_like(contexts)
+    _part(numbers, contexts, *parted)
+    description, streams, lengths = encode_streams(*parted, starts, tables, state_bits)
+    return description + pack_numbers(lengths[:1]) + streams
+
+
+@kernel
+def _part(numbers: Array, contexts: Array, parted_numbers: Array, parted_contexts: Array) -> None:
+    """Even columns first, and then odd ones."""
+    half = len(numbers) >> 1
+    for at in range(half):
+        parted_numbers[at], parted_numbers[half + at] = numbers[2 * at], numbers[2 * at + 1]
+    for at in range(half):
+        parted_contexts[at], parted_contexts[half + at] = contexts[2 * at], contexts[2 * at + 1]

@@ -13,9 +13,10 @@ from rangestore_pyramid.grid import LANES, Level
 from rangestore_pyramid.interpolators import (
     LARGEST_WEIGHT,
     UNIT,
-    find_terms,
     magnitude,
+    pair_term,
     rough_inverse,
+    survey,
     weigh_terms,
 )
 
@@ -36,7 +37,7 @@ def fit_weights(frame: Frame, level: Level, band: Band, old: Array, samples: int
         # These steps spread the runs evenly, and never fall in with the length of a row.
         chosen = np.sort(chosen * _GOLDEN_RATIO % 1 * runs).astype(np.int64)
     table = np.empty((len(old) + 2, (len(chosen) + 1) * LANES), np.float32)
-    count = _sample(frame, level, band, chosen, table, np.empty(len(old) * LANES, np.float32))
+    count = _sample(frame, level, band, chosen, table)
     if not count:
         return old
     system, scales = table[:-1, :count], table[-1, :count]
@@ -63,7 +64,7 @@ def _round_together(factor: Array, weights: Array, rounded: Array) -> None:
 
 
 @kernel
-def _sample(frame: Frame, level: Level, band: Band, runs: Array, table: Array, terms: Array) -> int:
+def _sample(frame: Frame, level: Level, band: Band, runs: Array, table: Array) -> int:
     """A column for each sample: its terms and its residual, over a scale; then that scale in steps.
 
     Bits grow with the logarithm of a residual, and the scale keeps large ones from ruling the fit.
@@ -75,17 +76,17 @@ def _sample(frame: Frame, level: Level, band: Band, runs: Array, table: Array, t
         row, cols, valid = locate(frame, level, band, y, x)
         if not lanes.lane_bits(valid):
             continue
-        median, relief, spread, _, _ = find_terms(
-            level, row_start(level, band, y) + x, band.offsets, step, terms
-        )
-        wanted = lanes.to_float(working_values(frame, row, cols) - median)
-        residual = wanted - weigh_terms(terms, band.weights, relief)
-        scale = spread * 0.25 + (magnitude(residual) + step) * 0.5
+        at = row_start(level, band, y) + x
+        near = survey(level, at, band.offsets, step)
+        wanted = lanes.to_float(working_values(frame, row, cols) - near.median)
+        residual = wanted - weigh_terms(level, at, band.offsets, band.weights, near)
+        scale = near.spread * 0.25 + (magnitude(residual) + step) * 0.5
         share = lanes.select(valid, rough_inverse(scale), 0.0)
         for term in range(half):
-            value = lanes.load(terms, term * LANES) * share
-            lanes.store(table, term * pitch + count, value)
-            lanes.store(table, (half + term) * pitch + count, value * relief)
+            is_pair = term < half - 1
+            value = pair_term(level, at, band.offsets, term, near.median) if is_pair else near.edge
+            lanes.store(table, term * pitch + count, value * share)
+            lanes.store(table, (half + term) * pitch + count, value * share * near.relief)
         lanes.store(table, 2 * half * pitch + count, residual * share)
         lanes.store(table, (2 * half + 1) * pitch + count, scale * (1 / step))
         count += LANES

@@ -48,7 +48,9 @@ def new_level(shape: Shape, stride: int) -> Level:
     rows, width = band_shape(shape, stride)
     size = 4, rows + 2 * MARGIN, width + 2 * MARGIN
     cols = reduced_shape(shape, 2 * stride)[1]
-    return Level(np.empty(size, np.int32), np.empty(size, np.float32), rows, cols, stride)
+    # One large block stays with the allocator, where two would be paged in again for each chunk.
+    values, spreads = np.empty((2, *size), np.int32)
+    return Level(values, spreads.view(np.float32), rows, cols, stride)
 
 
 def offsets_of(level: Level, band: int, places: list[tuple[int, int]]) -> Array:
@@ -91,10 +93,10 @@ def fill_margin(level: Level, component: int) -> None:
 def interleave(components: Array, rows: int, cols: int, margin: int, merged: Array) -> None:
     """The paper's MUX: four int32 components become one plane, inside a margin."""
     for y in range(rows):
-        even = components[2 * (y & 1), MARGIN + (y >> 1), MARGIN:]
-        odd = components[2 * (y & 1) + 1, MARGIN + (y >> 1), MARGIN:]
-        line = merged[margin + y, margin:]
+        even, odd = components[2 * (y & 1)], components[2 * (y & 1) + 1]
+        row, line = MARGIN + (y >> 1), merged[margin + y]
         for x in range(cols >> 1):
-            line[2 * x], line[2 * x + 1] = even[x], odd[x]
+            line[np.uint64(margin + 2 * x)] = even[row, MARGIN + x]
+            line[np.uint64(margin + 2 * x + 1)] = odd[row, MARGIN + x]
         if cols & 1:
-            line[cols - 1] = even[cols >> 1]
+            line[margin + cols - 1] = even[row, MARGIN + (cols >> 1)]

@@ -7,12 +7,12 @@ interpolator the median, linear, cubic or fitted.
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rangestore.plugin import Array, inline, lanes
-from rangestore_pyramid.grid import LANES, Level, offsets_of
+from rangestore_pyramid.grid import Level, offsets_of
 
 Lanes = Any
 
@@ -22,7 +22,7 @@ PAIRS = (_DIAGONAL, _UPRIGHT, [*_UPRIGHT, (1, 1), (1, -1)])
 """For each band, one sample of each opposite pair. x10 also draws on x01."""
 TERMS = tuple(2 * (len(pairs) + 1) for pairs in PAIRS)
 """An edge term follows the pairs. Then all come again, multiplied by the local relief."""
-MOST_PAIRS = max(map(len, PAIRS))
+_FEWEST_PAIRS, MOST_PAIRS = min(map(len, PAIRS)), max(map(len, PAIRS))
 UNIT = 256
 """The weight that stands for 1."""
 LARGEST_WEIGHT = 4 * UNIT
@@ -35,6 +35,17 @@ _FIXED = {
 }
 INTERPOLATORS = tuple(_FIXED)
 _ONE_BITS = 0x3F80_0000
+
+
+class Survey(NamedTuple):
+    median: Lanes
+    edge: Lanes
+    """The term that leans towards the pair that differs less."""
+    relief: Lanes
+    """From -1 where all is flat beside the step, to 1 where it is rough."""
+    spread: Lanes
+    slope: Lanes
+    twist: Lanes
 
 
 def first_weights(interpolator: str, band: int) -> Array:
@@ -76,40 +87,36 @@ def sum_of_four(spreads: Array, at: int, offsets: Array, first: int) -> Lanes:
 
 
 @inline
-def find_terms(
-    level: Level, at: int, offsets: Array, step: float, terms: Array
-) -> tuple[Lanes, Lanes, Lanes, Lanes, Lanes]:
-    """Write the terms of the run of samples from `at` into `terms`, without the relief.
-
-    Gives their median, their relief from -1 to 1, and three measures of their surroundings: the
-    spread of residuals, the slope and the twist.
-    """
+def survey(level: Level, at: int, offsets: Array, step: float) -> Survey:
+    """What the four nearest samples say about the run of samples from `at`."""
     values = level.values
     a, b = lanes.load(values, at + offsets[0]), lanes.load(values, at + offsets[1])
     c, d = lanes.load(values, at + offsets[2]), lanes.load(values, at + offsets[3])
-    median, pairs = median_of_four(a, b, c, d), len(offsets) >> 1
-    for pair in range(pairs):
-        one = lanes.load(values, at + offsets[2 * pair]) - median
-        other = lanes.load(values, at + offsets[2 * pair + 1]) - median
-        lanes.store(terms, pair * LANES, lanes.to_float(one + other))
     along, across = magnitude(lanes.to_float(a - b)), magnitude(lanes.to_float(c - d))
     slope, twist = along + across, lanes.to_float(a + b - c - d)
     edge = twist * (across - along) * rough_inverse(slope + step)
-    lanes.store(terms, pairs * LANES, edge)
     spread = sum_of_four(level.spreads, at, offsets, np.int64(0))
     # The bits of a float are a logarithm that every CPU agrees on.
     octaves = lanes.bits_of_float(spread + slope * 0.25) - lanes.bits_of_float(lanes.splat(step))
     relief = lanes.minimum(lanes.maximum(lanes.to_float(octaves) * 2.0**-25, -1.0), 1.0)
-    return median, relief, spread, slope, magnitude(twist)
+    return Survey(median_of_four(a, b, c, d), edge, relief, spread, slope, magnitude(twist))
 
 
 @inline
-def weigh_terms(terms: Array, weights: Array, relief: Lanes) -> Lanes:
+def pair_term(level: Level, at: int, offsets: Array, pair: int, median: Lanes) -> Lanes:
+    one = lanes.load(level.values, at + offsets[np.uint64(2 * pair)])
+    other = lanes.load(level.values, at + offsets[np.uint64(2 * pair + 1)])
+    return lanes.to_float(one + other - (median + median))
+
+
+@inline
+def weigh_terms(level: Level, at: int, offsets: Array, weights: Array, near: Survey) -> Lanes:
     """What to add to the median."""
-    half = len(weights) >> 1
-    plain = scaled = lanes.splat(0.0)
-    for term in range(half):
-        value = lanes.load(terms, term * LANES)
-        plain += value * weights[term]
-        scaled += value * weights[half + term]
-    return plain + scaled * relief
+    pairs = len(offsets) >> 1
+    plain, scaled = near.edge * weights[pairs], near.edge * weights[2 * pairs + 1]
+    for pair in range(MOST_PAIRS):  # A fixed count, which the compiler unrolls.
+        if pair < _FEWEST_PAIRS or pairs == MOST_PAIRS:
+            term = pair_term(level, at, offsets, pair, near.median)
+            plain += term * weights[np.uint64(pair)]
+            scaled += term * weights[np.uint64(pairs + 1 + pair)]
+    return plain + scaled * near.relief

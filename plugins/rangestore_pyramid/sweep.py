@@ -16,9 +16,9 @@ from rangestore_pyramid.grid import LANES, MARGIN, Level
 from rangestore_pyramid.interpolators import (
     MOST_PAIRS,
     Lanes,
-    find_terms,
     magnitude,
     sum_of_four,
+    survey,
     weigh_terms,
 )
 
@@ -30,35 +30,36 @@ _FIRST_CLASS = 2 * (127 - 4) + 1
 
 # The expected size of a residual weighs these. They were tuned on terrain, and the optimum is flat.
 _NEAREST, _NEAREST_OF_X10, _DIAGONAL_OF_X10, _ABOVE, _ABOVE_BESIDE = 0.04, 0.015, 0.045, 0.11, 0.07
-_SLOPE, _TWIST, _CHANGE, _STEP = 0.045, 0.1, 0.075, 0.1
+_SLOPE, _TWIST, _CHANGE, _STEP, _FOR_NO_ROW_ABOVE = 0.045, 0.1, 0.075, 0.1, 0.0625
 _KEPT = 0.25
 """The share of a sample's spread that is its expected residual. The rest is its actual one."""
 
 
 class Stream(NamedTuple):
+    """Even and odd columns have a tANS stream each, so that a CPU can read both at once."""
+
     data: Array
     entries: Array
     state_bits: int
-    cursor: Array
-    """The state and the bit position, carried from band to band."""
+    cursors: Array
+    """The state and the bit position of each stream, carried from band to band."""
 
 
-NO_STREAM = Stream(np.zeros(SLACK, np.uint8), np.zeros(0, np.int32), 0, np.zeros(2, np.int64))
+NO_STREAM = Stream(np.zeros(SLACK, np.uint8), np.zeros(0, np.int32), 0, np.zeros((2, 2), np.int64))
 
 
 def sweep(mode: int, frame: Frame, level: Level, band: Band, stream: Stream = NO_STREAM) -> None:
     """Fill one component of a level. To `READ`, one row of `Band.numbers` is enough."""
-    contexts = np.empty(band.numbers.shape[1], np.int32)
-    terms = np.empty((MOST_PAIRS + 1) * LANES, np.float32)
-    _sweep(mode, frame, level, band, stream, contexts, terms)
+    _sweep(mode, frame, level, band, stream, np.empty(band.numbers.shape[1], np.int32))
 
 
 @kernel
 def _sweep(
-    mode: int, frame: Frame, level: Level, band: Band, stream: Stream, contexts: Array, terms: Array
+    mode: int, frame: Frame, level: Level, band: Band, stream: Stream, contexts: Array
 ) -> None:
     for y in range(level.rows):
-        _interpolate_row(frame, level, band, y, contexts, terms)
+        _interpolate_row(frame, level, band, y)
+        _choose_contexts(frame, level, band, y, contexts)
         numbers = band.numbers[0 if mode == READ else y]
         if mode == READ:
             _read_row(stream, contexts, numbers)
@@ -73,32 +74,36 @@ def _clamp(value: Lanes, low: int, high: int) -> Lanes:
 
 
 @inline
-def _interpolate_row(
-    frame: Frame, level: Level, band: Band, y: int, contexts: Array, terms: Array
-) -> None:
-    """Leave the interpolated values and the expected residuals in the level."""
+def _interpolate_row(frame: Frame, level: Level, band: Band, y: int) -> None:
+    """Leave in the level the interpolated values, and the residuals that other bands suggest."""
+    start, step = row_start(level, band, y), np.float32(band.quantizer.step)
+    for at in range(start, start + band.numbers.shape[1], LANES):
+        near = survey(level, at, band.offsets, step)
+        change = weigh_terms(level, at, band.offsets, band.weights, near)
+        guess = near.median + lanes.floor_to_int(change + 0.5)
+        lanes.store(level.values, at, _clamp(guess, frame.low, frame.high))
+        if len(band.offsets) == 2 * MOST_PAIRS:
+            diagonal = sum_of_four(level.spreads, at, band.offsets, np.int64(2 * MOST_PAIRS - 4))
+            expected = near.spread * _NEAREST_OF_X10 + diagonal * _DIAGONAL_OF_X10
+        else:
+            expected = near.spread * _NEAREST
+        if not y:
+            expected += near.spread * _FOR_NO_ROW_ABOVE
+        expected += near.slope * _SLOPE + near.twist * _TWIST
+        lanes.store(level.spreads, at, expected + magnitude(change) * _CHANGE)
+
+
+@inline
+def _choose_contexts(frame: Frame, level: Level, band: Band, y: int, contexts: Array) -> None:
     start, pitch, spreads = row_start(level, band, y), level.values.shape[2], level.spreads
     step = np.float32(band.quantizer.step)
     per_step = np.float32(1) / step
     for x in range(0, len(contexts), LANES):
         at = start + x
-        median, relief, spread, slope, twist = find_terms(level, at, band.offsets, step, terms)
-        change = weigh_terms(terms, band.weights, relief)
-        guess = median + lanes.floor_to_int(change + 0.5)
-        lanes.store(level.values, at, _clamp(guess, frame.low, frame.high))
-
-        if len(band.offsets) == 2 * MOST_PAIRS:
-            diagonal = sum_of_four(spreads, at, band.offsets, np.int64(2 * MOST_PAIRS - 4))
-            expected = spread * _NEAREST_OF_X10 + diagonal * _DIAGONAL_OF_X10
-        else:
-            expected = spread * _NEAREST
+        expected = lanes.load(spreads, at) + lanes.splat(step) * _STEP
         if y:
             beside = lanes.load(spreads, at - pitch - 1) + lanes.load(spreads, at - pitch + 1)
             expected += lanes.load(spreads, at - pitch) * _ABOVE + beside * _ABOVE_BESIDE
-        else:
-            expected += spread * 0.0625
-        expected += slope * _SLOPE + twist * _TWIST + magnitude(change) * _CHANGE
-        expected += lanes.splat(step) * _STEP
         lanes.store(spreads, at, expected * _KEPT)
         size = (lanes.bits_of_float(expected * per_step) >> 22) - _FIRST_CLASS
         context = _clamp(size, np.int64(0), np.int64(SIZE_CLASSES - 1)) * band.groups + band.group
@@ -117,7 +122,7 @@ def _divide(size: Lanes, step: int) -> Lanes:
 
 @inline
 def _quantize_row(frame: Frame, level: Level, band: Band, y: int, contexts: Array) -> None:
-    start, numbers, kept = row_start(level, band, y), band.numbers[y], band.contexts[y]
+    start, numbers = row_start(level, band, y), band.numbers[y]
     step, dead_zone, overshoot = band.quantizer
     for x in range(0, len(contexts), LANES):
         row, cols, _ = locate(frame, level, band, y, x)
@@ -127,22 +132,29 @@ def _quantize_row(frame: Frame, level: Level, band: Band, y: int, contexts: Arra
         size -= size == 0
         needed = (residual > dead_zone) | (residual < -dead_zone)
         lanes.store(numbers, x, (size * 2 + negative) & needed & (lanes.load(contexts, x) != SKIP))
+    kept = band.contexts[y]
     for x in range(len(contexts)):
         kept[x] = contexts[x]
 
 
 @inline
+def _read_one(stream: Stream, context: int, cursor: tuple[int, int]) -> tuple[int, tuple[int, int]]:
+    data, entries, state_bits, _ = stream
+    if context >= len(entries) >> state_bits:
+        return 0, cursor
+    number, state, position = read_number(data, entries, state_bits, context, *cursor)
+    return number, (state, position)
+
+
+@inline
 def _read_row(stream: Stream, contexts: Array, numbers: Array) -> None:
-    data, entries, state_bits, cursor = stream
-    state, position, tables = cursor[0], cursor[1], len(entries) >> state_bits
-    for x in range(len(contexts)):
-        number, context = 0, np.int64(contexts[x])
-        if context < tables:
-            number, state, position = read_number(
-                data, entries, state_bits, context, state, position
-            )
-        numbers[x] = number
-    cursor[0], cursor[1] = state, position
+    cursors = stream.cursors
+    even, odd = (cursors[0, 0], cursors[0, 1]), (cursors[1, 0], cursors[1, 1])
+    for pair in range(len(contexts) >> 1):
+        left, right = np.uint64(2 * pair), np.uint64(2 * pair + 1)
+        numbers[left], even = _read_one(stream, np.int64(contexts[left]), even)
+        numbers[right], odd = _read_one(stream, np.int64(contexts[right]), odd)
+    (cursors[0, 0], cursors[0, 1]), (cursors[1, 0], cursors[1, 1]) = even, odd
 
 
 @inline
