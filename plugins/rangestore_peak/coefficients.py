@@ -9,7 +9,8 @@ import numpy as np
 
 from rangestore.plugin import Array, Shape, bit_length, inline, kernel, range_coder
 from rangestore_peak import contexts
-from rangestore_peak.contexts import ESCAPES, FLAGS, GROUP, MARGIN, QUIET, UNARY, WAKING, size_of
+from rangestore_peak.contexts import ESCAPES, FLAGS, GROUP, MARGIN, QUIET, UNARY, WAKING, Rows, size_of
+from rangestore_peak.registers import WORDS, stack_words
 from rangestore_peak.signs import code_sign, new_sign_weights
 from rangestore_peak.trellis import STATES, multiple_of, next_state, price_sizes, quantize_row
 
@@ -27,27 +28,21 @@ def code_subbands(
 ) -> list[list[Array]]:
     """The int32 multiples of `unit` in every band. Only an encoder gives the `levels` to code."""
     models = list(zip(contexts.new_models(), new_sign_weights(), strict=True))
-    parents = [np.zeros((1, 1), np.int32)] * 3
+    parents = np.zeros((3, 1, 1), np.int32)
     width = shapes[0][1][1] if shapes else 0
     tables = np.empty(contexts.SIZE_MODELS), np.empty((width, STATES), np.int64)
-    coded: list[list[Array]] = [[] for _ in shapes]
+    coded = [[np.empty(shape, np.int32) for shape in level] for level in shapes]
     for level in reversed(range(len(shapes))):
-        # No band of a level is larger than its low band, so all are held in that shape.
+        # No band of a level is larger than its low band, so contexts are held in that shape.
         rows, cols = shapes[level][0][0], shapes[level][1][1]
         siblings = np.zeros((rows, cols), np.int32)
-        for kind, shape in enumerate(shapes[level]):
-            band = np.zeros((rows + 2 * MARGIN, cols + 2 * MARGIN), np.int32)
+        blurred = np.zeros((3, rows if level else 1, cols), np.int32)
+        scratch = np.zeros((3, 5, cols + GROUP), np.int32)
+        for kind, band in enumerate(coded[level]):
             source = _NOTHING if levels is None else levels[level][kind]
-            known = parents[kind], siblings, contexts.WEIGHTS[kind]
-            scratch = np.zeros(cols + GROUP, np.int32)
-            _code_band(
-                coder, data, models[kind], band, shape, known, scratch, source, 1 / unit, tables
-            )
-            coded[level].append(band[MARGIN:, MARGIN:][: shape[0], : shape[1]])
-            if level or kind < 2:
-                parents[kind] = np.empty_like(siblings)
-                contexts.spread(band, parents[kind], scratch[: band.shape[1]])
-                siblings += parents[kind]
+            around = parents[kind], siblings, blurred[kind], scratch[kind]
+            _code_band(coder, data, models[kind], kind, band, around, source, 1 / unit, tables)
+        parents = blurred
     return coded
 
 
@@ -56,26 +51,36 @@ def _code_band(
     coder: Array,
     data: Array,
     models: tuple[Array, Array],
+    kind: int,
     band: Array,
-    shape: Shape,
-    known: tuple[Array, Array, Array],
-    activities: Array,
+    around: tuple[Array, Array, Array, Array],
     source: Array,
     scale: float,
     tables: tuple[Array, Array],
 ) -> None:
-    parent, siblings, weights = known
-    unpriced = _REPRICE_AFTER
-    for y in range(shape[0]):
-        second, above, line = band[y], band[y + 1], band[y + 2]
-        contexts.expect_row(above, second, parent[y >> 1], siblings[y], weights, activities)
-        if not range_coder.is_decoding(coder):
-            if unpriced >= _REPRICE_AFTER:
-                price_sizes(models[0], tables[0])
-                unpriced = 0
-            unpriced += shape[1]
-            quantize_row(source[y], scale, activities, weights, tables, line[MARGIN:])
-        _code_row(coder, data, models, (second, above, line[: MARGIN + shape[1]]), activities, weights)
+    """Fill `band`, and for the bands to come, `blurred`, which may have one row for all."""
+    parent, siblings, blurred, scratch = around
+    (height, width), weights, activities = band.shape, contexts.WEIGHTS[kind], scratch[3]
+    wide, unpriced = siblings.shape[1] + 2 * MARGIN, _REPRICE_AFTER
+    rows = scratch[0][:wide], scratch[1][:wide], scratch[2][:wide]
+    for y in range(len(siblings) + 1):
+        rows = rows[1], rows[2], rows[0]
+        line = rows[2][MARGIN:]
+        for x in range(width):
+            line[x] = 0
+        if y < height:
+            contexts.expect_row(rows, parent[y >> 1], siblings[y], weights, activities)
+            if not range_coder.is_decoding(coder):
+                if unpriced >= _REPRICE_AFTER:
+                    price_sizes(models[0], tables[0])
+                    unpriced = 0
+                unpriced += width
+                quantize_row(source[y], scale, activities, weights, tables, line)
+            _code_row(coder, data, models, rows, width, activities, weights)
+            for x in range(width):
+                band[y, x] = line[x]
+        if y and (kind < 2 or len(blurred) > 1):
+            contexts.blur_row(rows, scratch[4], blurred[min(y, len(blurred)) - 1], siblings[y - 1])
 
 
 @inline
@@ -93,20 +98,24 @@ def _code_index(
     return min(high << shift | range_coder.code_raw(coder, data, index, shift), LARGEST_INDEX)
 
 
-@kernel
+@inline
 def _code_row(
-    coder: Array,
+    shared_coder: Array,
     data: Array,
     learned: tuple[Array, Array],
-    rows: tuple[Array, Array, Array],
+    rows: Rows,
+    width: int,
     activities: Array,
     weights: Array,
 ) -> None:
+    coder = stack_words()
+    for word in range(WORDS):
+        coder[word] = shared_coder[word]
     (models, sign_weights), line = learned, rows[2]
     from_west, from_far_west = np.int64(weights[0]), np.int64(weights[1])
     state, west, far_west = np.int64(0), np.int64(0), np.int64(0)
-    for start in range(0, len(line) - MARGIN, GROUP):
-        group = line[MARGIN + start : MARGIN + start + GROUP]
+    for start in range(0, width, GROUP):
+        group = line[MARGIN + start : MARGIN + min(start + GROUP, width)]
         total = contexts.group_activity(activities, start)
         waking = total < QUIET and west + far_west == 0
         if waking:
@@ -130,3 +139,5 @@ def _code_row(
                 group[offset] = -size if negative else size
                 west, waking = np.int64(size_of(size)), False
             state = next_state(state, index)
+    for word in range(WORDS):
+        shared_coder[word] = coder[word]

@@ -19,6 +19,9 @@ QUIET = 64
 UNARY = 16
 MARGIN = 2
 
+Rows = tuple[Array, Array, Array]
+"""Three rows of multiples, from the top, with `MARGIN` zeros at each end."""
+
 _LARGEST = 1 << 21
 _ACTIVITY_BITS = 9
 _CLASS_STARTS = (0, 1, 3, 6, 10, 14, 19, 25, 32, 41, 52, 66, 84, 106, 134, 168, 208, 256, 322, 406)
@@ -87,11 +90,12 @@ def group_activity(activities: Array, start: int) -> int:
     return total
 
 
-@kernel
+@inline
 def expect_row(
-    above: Array, second: Array, parent: Array, siblings: Array, weights: Array, activities: Array
+    rows: Rows, parent: Array, siblings: Array, weights: Array, activities: Array
 ) -> None:
-    """The activity that a row gets from the two rows above, which have margins, and other bands."""
+    """The activity that the last row gets from the two above it and from other bands."""
+    second, above, _ = rows
     north, far_north, corner, far_corner = weights[2], weights[3], weights[4], weights[5]
     from_parent, from_siblings = weights[6], weights[7]
     for x in range(len(parent)):
@@ -106,12 +110,12 @@ def expect_row(
         )
 
 
-@kernel
-def spread(band: Array, blurred: Array, column: Array) -> None:
-    """Sizes in a band with margins, blurred by 1 2 1 each way."""
-    for y in range(len(blurred)):
-        above, line, below, out = band[y + 1], band[y + 2], band[y + 3], blurred[y]
-        for x in range(len(column)):
-            column[x] = size_of(above[x]) + 2 * size_of(line[x]) + size_of(below[x])
-        for x in range(len(out)):
-            out[x] = column[x + 1] + 2 * column[x + 2] + column[x + 3]
+@inline
+def blur_row(rows: Rows, scratch: Array, blurred: Array, siblings: Array) -> None:
+    """The sizes of the middle row, blurred by 1 2 1 each way. They are added to `siblings` too."""
+    above, line, below = rows
+    for x in range(len(line)):
+        scratch[x] = size_of(above[x]) + 2 * size_of(line[x]) + size_of(below[x])
+    for x in range(len(blurred)):
+        blurred[x] = scratch[x + 1] + 2 * scratch[x + 2] + scratch[x + 3]
+        siblings[x] += blurred[x]

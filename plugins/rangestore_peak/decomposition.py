@@ -13,7 +13,7 @@ import numpy as np
 
 from rangestore.plugin import Array, Shape
 from rangestore_peak.transform import merge_with_peaks, split_with_peaks
-from rangestore_peak.wavelet import merge_columns, merge_rows, split_columns, split_rows
+from rangestore_peak.wavelet import merge_columns, merge_level, merge_rows, split_columns, split_rows
 
 PeakSource = Callable[[int, Array], Array | None]
 """From a pass and its lines, which are rows of a view, to its peak map if it is to have one."""
@@ -64,8 +64,11 @@ def compose(parts: Decomposition, unit: float = 1.0) -> Array:
     """Undo `decompose`, given bands that count in multiples of `unit`."""
     plane = np.full((1, 1), float(parts.root))
     for level, bands in reversed(list(enumerate(parts.levels))):
-        hl, lh, hh = (band * unit for band in bands)
         across, down = parts.maps.get(2 * level), parts.maps.get(2 * level + 1)
+        if across is None and down is None:
+            plane = merge_level(plane, bands, unit)
+            continue
+        hl, lh, hh = (band * unit for band in bands)
         if down is None:
             low = merge_columns(plane, lh)
         else:

@@ -9,8 +9,9 @@ from __future__ import annotations
 import numpy as np
 
 from rangestore.plugin import Array, inline, range_coder
+from rangestore_peak.contexts import Rows
 
-_RATE = 0.04
+_RATE = 0.03
 
 
 def new_sign_weights() -> Array:
@@ -21,11 +22,17 @@ def new_sign_weights() -> Array:
 
 
 @inline
+def _lean(weights: Array, near: tuple[int, ...], first: int) -> float:
+    one = weights[first] * near[first] + weights[first + 1] * near[first + 1]
+    return one + (weights[first + 2] * near[first + 2] + weights[first + 3] * near[first + 3])
+
+
+@inline
 def code_sign(
     coder: Array,
     data: Array,
     weights: Array,
-    rows: tuple[Array, Array, Array],
+    rows: Rows,
     x: int,
     size: int,
     activity: int,
@@ -37,15 +44,11 @@ def code_sign(
     west, north, far_west, far_north = line[at - one], above[at], line[at - two], second[at]
     corners = above[at - one], above[at + one], above[at - two], above[at + two]
     near = (west, north, far_west, far_north) + corners  # noqa: RUF005
-    spread = activity / 64 + 0.5 * size
-    scale = size / (spread * spread)
-    lean = 0.0
-    for tap in range(8):
-        lean += weights[tap] * near[tap]
-    lean *= scale
-    chance = 0.5 + 0.49 * lean / (0.5 + abs(lean))
+    spread = (activity / 64 + 0.5 * size) ** 2
+    lean = size * (_lean(weights, near, 0) + _lean(weights, near, 4))
+    chance = 0.5 + 0.49 * lean / (0.5 * spread + abs(lean))
     negative = range_coder.code_with_chance(coder, data, np.int64(chance * 65536), negative)
-    change = _RATE * scale * (1 - negative - chance)
+    change = _RATE * size / spread * (1 - negative - chance)
     for tap in range(8):
         weights[tap] += change * near[tap]
     return negative

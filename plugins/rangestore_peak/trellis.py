@@ -23,7 +23,7 @@ STATES = 4
 LAMBDA = 0.25
 """The squared error that one bit is worth, in units."""
 
-_WORTH_WAKING = 1.6
+_WORTH_WAKING = 1.45
 """A quiet group stays zero unless some coefficient has this many units."""
 _BITS = -np.log2((np.arange(1024) + 0.5) / 1024)
 

@@ -7,10 +7,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from rangestore.plugin import Array, kernel
+from rangestore.plugin import Array, inline, kernel
 
 _PREDICT = (-1.586134342059924, 0.882911075530934)
 _UPDATE = (-0.052980118572961, 0.443506852043971)
+_UNDOING = (_UPDATE[1], _PREDICT[1], _UPDATE[0], _PREDICT[0])
 _GAIN = 1.149604398860241
 
 HIGH_PASS = (0.788485616405664, -0.418092273222212, -0.040689417609558, 0.064538882628938)
@@ -45,7 +46,15 @@ def merge_columns(low: Array, high: Array) -> Array:
     return plane
 
 
-@kernel
+def merge_level(ll: Array, bands: list[Array], unit: float) -> Array:
+    """Both merges in one sweep that stays in the cache. HL, LH and HH count in multiples of `unit`."""
+    hl, lh, hh = bands
+    plane = np.empty((len(ll) + len(lh), ll.shape[1] + hl.shape[1]))
+    _merge_level(ll, hl, lh, hh, unit, np.empty(plane.shape[1]), plane)
+    return plane
+
+
+@inline
 def _lift(target: Array, source: Array, weight: float, stride: int, lead: int) -> None:
     """Add two neighbours, `stride` apart. The first `lead` targets have none before them."""
     for at in range(lead):
@@ -58,7 +67,7 @@ def _lift(target: Array, source: Array, weight: float, stride: int, lead: int) -
         rest[at] += weight * (source[at] + source[at])
 
 
-@kernel
+@inline
 def _scale(band: Array, factor: float) -> None:
     for at in range(len(band)):
         band[at] *= factor
@@ -100,11 +109,45 @@ def _split_rows(plane: Array, low: Array, high: Array) -> None:
 
 
 @kernel
+def _merge_line(low: Array, high: Array, line: Array) -> None:
+    _synthesise(low, high, np.int64(1))
+    for at in range(len(high)):
+        line[np.uint64(2 * at)], line[np.uint64(2 * at + 1)] = low[at], high[at]
+    if len(low) > len(high):
+        line[-1] = low[-1]
+
+
+@kernel
 def _merge_rows(low: Array, high: Array, plane: Array) -> None:
     for row in range(len(plane)):
-        line, even, odd = plane[row], low[row], high[row]
-        _synthesise(even, odd, np.int64(1))
-        for at in range(len(odd)):
-            line[np.uint64(2 * at)], line[np.uint64(2 * at + 1)] = even[at], odd[at]
-        if len(even) > len(odd):
-            line[-1] = even[-1]
+        _merge_line(low[row], high[row], plane[row])
+
+
+@inline
+def _load(source: Array, factor: float, target: Array) -> None:
+    for at in range(len(target)):
+        target[at] = source[at] * factor
+
+
+@kernel
+def _merge_level(
+    ll: Array, hl: Array, lh: Array, hh: Array, unit: float, scratch: Array, plane: Array
+) -> None:
+    low, high, last = scratch[: ll.shape[1]], scratch[ll.shape[1] :], len(plane) - 1
+    gain = _GAIN if last else 1.0
+    for row in range(last + 5):
+        if row <= last:
+            if row & 1:
+                _load(lh[row >> 1], unit * gain, low)
+                _load(hh[row >> 1], unit * gain, high)
+            else:
+                _load(ll[row >> 1], 1 / gain, low)
+                _load(hl[row >> 1], unit / gain, high)
+            _merge_line(low, high, plane[row])
+        # Each lifting step down the columns runs one row behind the step before it.
+        for lag in range(4 if row & 1 and last else 0):
+            y, weight = row - 1 - lag, _UNDOING[lag]
+            if 0 <= y <= last:
+                line, above, below = plane[y], plane[abs(y - 1)], plane[last - abs(last - y - 1)]
+                for x in range(len(line)):
+                    line[x] -= weight * (above[x] + below[x])
