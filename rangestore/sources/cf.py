@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -126,6 +127,8 @@ def _units(attributes: Attributes) -> str:
 def _plain(value: Any) -> Any:
     if isinstance(value, str) and value.isdecimal():
         return int(value)
+    if isinstance(value, str) and (code := re.search(r"\+init=epsg:(\d+)", value, re.IGNORECASE)):
+        return int(code[1])  # PROJ's old spelling, which would lose the name of the CRS.
     return value.item() if isinstance(value, np.generic) else value
 
 

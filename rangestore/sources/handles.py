@@ -18,6 +18,8 @@ from rangestore.errors import SourceError
 
 CACHE_BYTES = 32 << 20
 IDLE_DATASETS = 16
+SETTINGS = {"CPL_VSIL_GZIP_WRITE_PROPERTIES": "NO", "VRT_SHARED_SOURCE": "0"}
+"""Leave no file beside a source, and let no two threads meet in one tile of a VRT."""
 
 _opening = threading.Lock()
 
@@ -98,7 +100,7 @@ class Handles:
     @contextmanager
     def borrow(self, address: Address, cache_need: int = 0) -> Iterator[DatasetReader]:
         """A dataset for this thread alone, with room to cache `cache_need` more bytes."""
-        settings = dict(address.settings, CPL_VSIL_GZIP_WRITE_PROPERTIES="NO")
+        settings = SETTINGS | dict(address.settings)
         with _readable(address.label), rasterio.Env(**settings), block_cache.bounded(cache_need):
             dataset = self._take(address) or _open(address.name)
             try:

@@ -32,6 +32,11 @@ def block_of_chunks(chunks: Sequence[int], shape: Sequence[int]) -> Block:
     return Block(planes, min(chunks[-2], shape[-2]), min(chunks[-1], shape[-1]))
 
 
+def block_of_slices(shape: Shape) -> Block:
+    """Whole slices, and enough small ones to be worth a task."""
+    return Block(max(1, REGION_PIXELS // 4 // (shape[0] * shape[1])), *shape)
+
+
 class Footprints:
     """The windows that the tiles of a mosaic cover."""
 

@@ -33,7 +33,9 @@ def variables_of(address: Address, handles: Handles) -> dict[str, Address]:
         if dataset.count:
             return {}
         names = [name for key, name in dataset.tags(ns="SUBDATASETS").items() if "NAME" in key]
-    return {name.rpartition(":")[2].strip('"'): address._replace(name=name) for name in names}
+    return {
+        name.rpartition(":")[2].strip('"'): address._replace(name=name) for name in sorted(names)
+    }
 
 
 def place_variable(source: FileSource, scratch: Scratch, check_axes: bool) -> None:

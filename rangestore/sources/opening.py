@@ -16,6 +16,7 @@ from rangestore.sources.base import Source
 from rangestore.sources.finding import find_candidates, is_address
 from rangestore.sources.grids import chosen_crs, chosen_transform
 from rangestore.sources.joining import join
+from rangestore.sources.medical import open_medical
 from rangestore.sources.scratch import Scratch
 from rangestore.sources.tiles import Opener, Tile
 
@@ -74,6 +75,9 @@ def _open_tiles(source: Any, opener: Opener, series: str | None) -> list[Tile]:
     else:
         names = _names(source)
         candidates = find_candidates([name for name in names if not is_address(name)])
+        if volume := open_medical(candidates, opener.scratch, opener.nodata, series):
+            opener.refuse_variable(names[0])
+            return [Tile(names[0], volume)]
         tiles = opener.open_tiles(candidates)
         tiles += [opener.open_address(name) for name in sorted(set(filter(is_address, names)))]
         if not tiles:

@@ -149,11 +149,12 @@ def _footprint(tile: Tile, crs: str | None, transform: Transform, extent: Window
     """The part of its group's extent that a tile can reach."""
     raster = tile.source.raster
     own = projection.bounds_of(transform_of(tile), Window.of_shape(raster.plane_shape))
-    bounds = projection.project_bounds(own, raster.grid.crs, crs)
-    if bounds is None:
-        return extent
     if same_crs(raster.grid.crs, crs):
-        return projection.window_of(transform, bounds, SLIVER).overlap(extent)
+        return projection.window_of(transform, own, SLIVER).overlap(extent)
+    bounds = projection.project_bounds(own, raster.grid.crs, crs)
+    # A map's edge may cut through a tile this wide, and then its outline bounds nothing.
+    if bounds is None or (bounds[2] - bounds[0]) / transform[0] > extent.shape[1] / 2:
+        return extent
     turned = projection.turns(bounds, crs)
     windows = [projection.window_of(transform, turn, 1).overlap(extent) for _, turn in turned]
     return hull_of([window for window in windows if window.size] or [extent])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import io
+import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -22,7 +23,8 @@ PLAIN = str.maketrans({"\u2212": "-", "\u00a0": " ", "\ufeff": None, "\x1a": Non
 _KEYS = "ncols|nrows|[xy]ll(?:corner|center)|cellsize|d[xy]|nodata_value"
 _ESRI = re.compile(rf"^[ \t]*(?:{_KEYS})[ \t;,=]+[-+.,\d]", re.IGNORECASE | re.MULTILINE)
 _OTHER = re.compile(r"\A\s*(?:DSAA\s|(?:north|south|east|west|rows|cols)\s*:)", re.IGNORECASE)
-_HEADER_LINE = re.compile(rf"\s*({_KEYS})[\s;,=]+(\S+?)[\s;,]*", re.IGNORECASE)
+# In "cellsize ,5" the comma is a decimal mark; in "cellsize,5" it is a separator.
+_HEADER_LINE = re.compile(rf"\s*({_KEYS})(?:\s*[;=]\s*|\s*,\s+|,|\s+)(\S+?)[\s;,]*", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?|[-+]?(?:nan|inf)|null", re.I)
 _NUMBER_BYTES = b"0123456789+-.,eE \t\r\n"
 
@@ -83,7 +85,7 @@ def _encoding(start: bytes) -> str:
 
 
 def _is_plain(entry: Entry, is_esri: bool) -> bool:
-    """GDAL reads a word that it does not know as zero, so an ESRI grid must hold none."""
+    """GDAL reads a word that it does not know as zero, and drops what is left over."""
     with entry.open() as file:
         block = file.read(1 << 20)
         if not block[:1].isalpha() or not block.isascii() or b"\0" in block:
@@ -92,11 +94,14 @@ def _is_plain(entry: Entry, is_esri: bool) -> bool:
             return True
         header = re.match(rf"(?:(?:{_KEYS})[ \t]+[-+.\deE]+[ \t]*\r?\n)+".encode(), block, re.I)
         block = block[header.end() if header else 0 :]
-        while block:
+        sizes = re.findall(rb"n(?:cols|rows)\s+(\d+)", header[0].lower() if header else b"")
+        unread = math.prod(map(int, sizes))
+        while block := block + file.readline():
             if block.translate(None, _NUMBER_BYTES) or b"," in block:
                 return False
+            unread -= len(block.split())
             block = file.read(1 << 20)
-    return True
+    return not unread
 
 
 def _esri_lines(lines: Iterator[str], entry: Entry) -> Iterator[str]:

@@ -1,1 +1,78 @@
-"""DICOM and NIfTI volumes."""
+"""DICOM and NIfTI volumes. They are told from other files without the `medical` extra."""
+
+from __future__ import annotations
+
+import struct
+from contextlib import suppress
+
+from rangestore.errors import OptionError, SourceError, import_extra
+from rangestore.notices import notice
+from rangestore.sources.base import Source
+from rangestore.sources.entry import Entry
+from rangestore.sources.finding import RASTER_SUFFIXES, Candidate, find_candidates
+from rangestore.sources.scratch import Scratch
+
+DICOM_SUFFIXES = (".dcm", ".dicom", ".ima")
+ANALYZE_SIZES = {struct.pack(order, size) for order in ("<i", ">i") for size in (348, 540)}
+
+
+def open_medical(
+    candidates: list[Candidate], scratch: Scratch, nodata: float | None, series: str | None
+) -> Source | None:
+    """The volume among the files, or None if there is none."""
+    if len(candidates) == 1 and candidates[0].entry.name.upper() == "DICOMDIR":
+        candidates = find_candidates([str(candidates[0].entry.path.parent)])
+    entries = [entry for entry, _ in candidates]
+    if dicoms := list(filter(_is_dicom, entries)):
+        import_extra("pydicom", "medical")
+        from rangestore.sources.medical.dicom import open_dicom
+
+        for entry in sorted(set(entries) - set(dicoms)):
+            if entry.suffix in DICOM_SUFFIXES:
+                notice(f"Left out {entry}: it is not DICOM.")
+        return open_dicom(dicoms, nodata, series)
+    if len(entries) == 1 and entries[0].suffix in DICOM_SUFFIXES:
+        raise SourceError(f"{entries[0]} is not DICOM. Check that it is complete.")
+    niftis = list(filter(_is_nifti, entries))
+    if not niftis:
+        return None
+    if len(niftis) > 1:
+        names = ", ".join(entry.path.name for entry in niftis[:10])
+        raise SourceError(f"There are {len(niftis)} NIfTI volumes: {names}. Name one of them.")
+    if series is not None:
+        raise OptionError(f"{niftis[0]} is one volume. Leave out --series (series=).")
+    import_extra("nibabel", "medical")
+    from rangestore.sources.medical.nifti import NiftiSource
+
+    return NiftiSource(niftis[0], scratch, nodata)
+
+
+def _head(entry: Entry, length: int) -> bytes:
+    with entry.open() as file:
+        return file.read(length)
+
+
+def _is_dicom(entry: Entry) -> bool:
+    """By its marker; or, without a preamble, by a first element of group 2 or 8."""
+    if entry.suffix in RASTER_SUFFIXES - {".img"} or not entry.path.is_file():
+        return False
+    head = _head(entry, 132)
+    if head[128:] == b"DICM":
+        return True
+    if len(head) < 132 or entry.suffix == ".img":
+        return False
+    for order in "<>":
+        group, element, length = struct.unpack(f"{order}HHI", head[:8])
+        has_length = 0 < length < 256 or (head[4:6].isalpha() and head[4:6].isupper())
+        if group in (2, 8) and element <= 0x70 and has_length:
+            return True
+    return False
+
+
+def _is_nifti(entry: Entry) -> bool:
+    """A .nii file, or one of a pair. ERDAS and ENVI use the same names as a pair does."""
+    if entry.suffix in (".img", ".hdr") and not entry.member:
+        with suppress(SourceError):
+            header = entry.name[:-4] + ".hdr" + ".gz" * entry.is_gzip
+            return _head(entry.beside(header), 4) in ANALYZE_SIZES
+    return entry.suffix == ".nii"

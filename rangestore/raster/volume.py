@@ -1,0 +1,106 @@
+"""The geometry of a medical volume: where each voxel lies, and how large it is.
+
+Coordinates are DICOM's: millimetres towards the patient's left, back and head (LPS).
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import asdict, dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from rangestore.arrays import Array
+from rangestore.errors import OptionError
+from rangestore.raster.description import Raster
+
+LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
+"""Between DICOM's axes and NIfTI's, either way."""
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """`Raster.volume`. Slices run along the last leading axis, and repeat along any others."""
+
+    origins: list[list[float]]
+    """The centre of the first voxel of each slice. Gantry tilt shifts them sideways."""
+    row_step: list[float]
+    """From one row to the next."""
+    column_step: list[float]
+    slice_step: list[float]
+    """From one slice to the next on average, or through a lone slice."""
+    has_pixel_size: bool = True
+    """False where the source states none, and the steps are 1 mm for want of better."""
+    has_slice_size: bool = True
+    nifti: dict[str, Any] | None = None
+    """What a NIfTI source says beyond that: its spaces, its qform and its time step."""
+
+    @classmethod
+    def of(cls, raster: Raster) -> Geometry:
+        if raster.volume is None:
+            raise OptionError(
+                "This raster has no patient geometry. Compress it from DICOM or NIfTI to get one."
+            )
+        return cls(
+            **{f.name: raster.volume[f.name] for f in fields(cls) if f.name in raster.volume}
+        )
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @property
+    def pixel_area(self) -> float:
+        """In square millimetres."""
+        return float(np.linalg.norm(np.cross(self.column_step, self.row_step)))
+
+    @property
+    def normal(self) -> Array:
+        return np.cross(self.column_step, self.row_step) / self.pixel_area
+
+    @property
+    def depths(self) -> Array:
+        """The position of each slice along the normal."""
+        return np.array(self.origins) @ self.normal
+
+    @property
+    def thicknesses(self) -> Array:
+        """Each slice reaches halfway to its neighbours; an outer one as far out as in."""
+        if len(self.origins) == 1:
+            return np.abs([self.normal @ self.slice_step])
+        return np.abs(np.gradient(self.depths))
+
+    @property
+    def is_even(self) -> bool:
+        """Whether one step leads from each slice to the next, but for rounding in the headers."""
+        steps = np.arange(len(self.origins))[:, None] * self.slice_step
+        errors = np.linalg.norm(np.subtract(self.origins, self.origins[0]) - steps, axis=1)
+        return bool(errors.max() <= 0.02 * np.linalg.norm(self.slice_step))
+
+
+def voxel_volumes_ml(raster: Raster) -> Array:
+    """The volume of one voxel of each plane. NaN where the source does not state its size."""
+    geometry = Geometry.of(raster)
+    is_known = geometry.has_pixel_size and geometry.has_slice_size
+    volumes = geometry.thicknesses * (geometry.pixel_area / 1000 if is_known else math.nan)
+    return np.resize(volumes, raster.plane_count)
+
+
+def pixel_area_m2(raster: Raster) -> float:
+    """The area of a pixel within its slice. NaN where the source does not state its size."""
+    geometry = Geometry.of(raster)
+    return geometry.pixel_area / 1e6 if geometry.has_pixel_size else math.nan
+
+
+def patient_coordinates(raster: Raster, plane: Any, row: Any, col: Any) -> tuple[Array, ...]:
+    """The x, y and z of voxel centres, in mm. The arguments broadcast, and may be fractions."""
+    geometry = Geometry.of(raster)
+    count = len(geometry.origins)
+    origins = np.array([*geometry.origins, np.add(geometry.origins[-1], geometry.slice_step)])
+    plane, row, col = np.broadcast_arrays(np.mod(plane, count), row, col)
+    return tuple(
+        np.interp(plane, np.arange(count + 1), origins[:, axis])
+        + row * geometry.row_step[axis]
+        + col * geometry.column_step[axis]
+        for axis in range(3)
+    )

@@ -1,0 +1,197 @@
+import gzip
+import shutil
+import tempfile
+import zipfile
+from contextlib import closing
+
+import numpy as np
+import pytest
+import rasterio
+import rasterio.shutil
+import xarray
+from rasterio.env import get_gdal_config
+
+from rangestore.errors import OptionError, SourceError
+from rangestore.sources.file import FileSource
+from rangestore.sources.opening import open_source
+from tests.sources.reading import as_gdal_reads, assert_same, at, gather, load, ramp, write
+
+LOWEST = float(np.finfo("f4").min)
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("höhe ü 1.tif", {"endianness": "big", "bigtiff": "yes", "compress": "lzw"}),
+        ("[a].TIF", {"tiled": True, "blockxsize": 32, "blockysize": 32, "compress": "lerc"}),
+        ("a.tif", {"driver": "COG"}),
+        ("a.bil", {"driver": "EHdr"}),
+        ("a.dat", {"driver": "ENVI"}),
+        ("a.img", {"driver": "HFA"}),
+        ("a.asc", {"driver": "AAIGrid"}),
+        ("a.png", {"driver": "PNG"}),
+        ("a.sdat", {"driver": "SAGA"}),
+    ],
+)
+def test_a_format_is_read_by_name_and_from_its_folder(tmp_path, name, options):
+    values = ramp(dtype="uint16")
+    path = write(tmp_path / name, values, nodata=7, **options)
+    for given in (path, str(tmp_path), sorted(tmp_path.iterdir())):
+        raster, found = load(given)
+        assert_same(found, np.ma.masked_equal(values, 7))
+        assert raster.grid.transform == at()[:6]
+
+
+def test_packed_srtm_tiles(tmp_path):
+    values = ramp((1201, 1201))
+    with zipfile.ZipFile(tmp_path / "N45E006.SRTMGL3.hgt.zip", "w") as archive:
+        archive.writestr("N45E006.hgt", values.astype(">i2").tobytes())
+    (tmp_path / "N45E007.hgt.gz").write_bytes(gzip.compress(values.astype(">i2").tobytes(), 1))
+    raster, found = load(tmp_path, (512, 512))
+    assert_same(found, np.hstack([values, values[:, 1:]]))
+    assert raster.grid.transform[2] == pytest.approx(6 - 0.5 / 1200)
+    assert len(list(tmp_path.iterdir())) == 2
+
+
+@pytest.mark.parametrize(
+    ("tag", "pixel"),
+    [
+        (-3.4e38, LOWEST),
+        (-3.40282e38, LOWEST),
+        (LOWEST, -3.4e38),
+        (-9999.9, -9999.9),
+        (None, np.nan),
+    ],
+)
+def test_nodata_is_found_despite_rounding(tmp_path, tag, pixel):
+    values = ramp(dtype="f4")
+    values[3, 4:9] = pixel
+    _, found = load(write(tmp_path / "a.tif", values, nodata=tag))
+    assert found.mask.sum() == found.mask[3, 4:9].sum() == 5
+    np.testing.assert_array_equal(found.data, values)
+
+
+def test_nodata_can_be_overridden(tmp_path):
+    path = write(tmp_path / "a.tif", ramp(), nodata=7)
+    assert_same(load(path, nodata=9)[1], np.ma.masked_equal(ramp(), 9))
+    with pytest.raises(OptionError, match="int16, which cannot hold"):
+        load(path, nodata=0.5)
+
+
+def test_masks_and_alpha(tmp_path):
+    values = ramp(dtype="u1")
+    expected, alpha = np.ma.masked_less(values, 50), (values >= 50) * np.uint8(255)
+    assert_same(load(write(tmp_path / "a.tif", values, mask=alpha))[1], expected)
+    assert_same(
+        load(write(tmp_path / "b.png", np.stack([values, alpha]), driver="PNG"))[1], expected
+    )
+    colour = write(tmp_path / "c.tif", np.stack([values] * 3 + [alpha]))
+    assert_same(load(colour)[1], as_gdal_reads(colour))
+
+
+@pytest.mark.parametrize(("height", "strip"), [(300, 1), (300, 300), (2100, 2100)])
+def test_strips_are_decoded_once(tmp_path, monkeypatch, height, strip):
+    values, rows, decode = ramp((2, height, 200)), [], FileSource._decode
+
+    def counted(self, dataset, region):
+        rows.append(region.window.shape[0])
+        return decode(self, dataset, region)
+
+    monkeypatch.setattr(FileSource, "_decode", counted)
+    path = write(tmp_path / "a.tif", values, blockysize=strip, compress="deflate")
+    assert_same(load(path, (64, 64))[1], values)
+    assert sum(rows) == height
+    assert len(rows) <= -(-height // max(strip, 64))
+
+
+def test_nothing_is_left_behind(tmp_path, monkeypatch):
+    path, limit = (
+        write(tmp_path / "a.asc", ramp(), driver="AAIGrid"),
+        get_gdal_config("GDAL_CACHEMAX"),
+    )
+    (tmp_path / "temporary").mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "temporary"))
+    with closing(open_source(path)) as source:
+        gather(source)
+        assert list((tmp_path / "temporary").iterdir())
+    assert not list((tmp_path / "temporary").iterdir())
+    assert get_gdal_config("GDAL_CACHEMAX") == limit
+
+
+def test_crs_and_transform_place_a_plain_raster(tmp_path):
+    np.save(tmp_path / "a.npy", np.asfortranarray(ramp((2, 20, 30), ">f4")))
+    raster, found = load(tmp_path / "a.npy", crs=32633, transform=at())
+    assert_same(found, ramp((2, 20, 30)))
+    assert (raster.grid.transform, "33N" in raster.grid.crs) == (at()[:6], True)
+
+
+def test_an_open_dataset_is_taken(tmp_path):
+    with rasterio.open(write(tmp_path / "a.tif", ramp())) as dataset:
+        assert_same(load(dataset)[1], ramp())
+
+
+@pytest.mark.parametrize("axes", [("lat", "lon"), ("lon", "lat"), ("y", "x")])
+@pytest.mark.parametrize("step", [0.5, -0.5])
+@pytest.mark.parametrize("width", [6, 9])
+@pytest.mark.parametrize("has_units", [True, False])
+def test_netcdf_pixels_lie_at_their_coordinates(tmp_path, axes, step, width, has_units):
+    y, x = sorted(axes, key=lambda name: name in ("lon", "x"))
+    coords = {
+        y: (y, 40 + step * np.arange(6), {"units": "degrees_north"} if has_units else {}),
+        x: (x, 179 + 0.25 * np.arange(width), {"units": "degrees_east"} if has_units else {}),
+    }
+    array = xarray.DataArray(ramp((6, width)), coords, (y, x), "z").transpose(*axes)
+    array.to_netcdf(tmp_path / "a.nc", engine="scipy")
+    raster, found = load(tmp_path / "a.nc")
+    a, b, c, d, e, f = raster.grid.transform
+    for row, col in ((0, 0), (5, 1), (2, 4)):
+        place = {x: a * (col + 0.5) + b * (row + 0.5) + c, y: d * (col + 0.5) + e * (row + 0.5) + f}
+        assert found[row, col] == array.sel(place, method="nearest", tolerance=1e-6)
+    assert (raster.grid.crs is not None) == (has_units or y == "lat")
+
+
+def test_netcdf_variables_are_listed_and_chosen(tmp_path):
+    times = np.array(["2020-01-01", "2020-02-01"], "M8[ns]")
+    coords = {"time": times, "lat": [3.0, 2, 1], "lon": [5.0, 6, 7, 8]}
+    packing = {"scale_factor": 0.5, "_FillValue": np.int16(7), "units": "m"}
+    variables = {
+        "bed": (tuple(coords), ramp((2, 3, 4)), packing),
+        "ice": (("lat", "lon"), ramp((3, 4))),
+    }
+    xarray.Dataset(variables, coords).to_netcdf(tmp_path / "a.nc", engine="scipy")
+    with pytest.raises(SourceError, match=r"bed, ice.*--variable"):
+        load(tmp_path / "a.nc")
+    with pytest.raises(OptionError, match="bed, ice"):
+        load(tmp_path / "a.nc", variable="rock")
+    raster, found = load(tmp_path / "a.nc", variable="bed")
+    assert found.sum() == ramp((2, 3, 4)).sum() - 7
+    assert (raster.band(1).scale, raster.band(1).units) == (0.5, "m")
+    assert raster.leading_coords == {"time": ["2020-01-01T00:00:00", "2020-02-01T00:00:00"]}
+
+
+def test_bad_sources_are_explained(tmp_path):
+    whole = write(tmp_path / "whole.tif", ramp((400, 400)))
+    (tmp_path / "cut.tif").write_bytes(whole.read_bytes()[:100_000])
+    (tmp_path / "empty.tif").touch()
+    shutil.copy(__file__, tmp_path / "code.asc")
+    (tmp_path / "folder").mkdir()
+    write(tmp_path / "complex.tif", ramp(dtype="c8"))
+    for name in (
+        "cut.tif",
+        "empty.tif",
+        "code.asc",
+        "folder",
+        "absent.tif",
+        "*.hgt",
+        "complex.tif",
+    ):
+        with pytest.raises(SourceError) as caught:
+            load(tmp_path / name)
+        assert name in str(caught.value)
+    for given in (None, 3, [], "", [[1, 2]], np.arange(3), np.zeros((0, 3)), np.full((2, 2), "a")):
+        with pytest.raises(SourceError):
+            load(given)
+    wrong = {"variable": "z", "series": "1", "crs": "nowhere", "resolution": -1, "transform": 3}
+    for option, value in (wrong | {"resampling": "cubic"}).items():
+        with pytest.raises(OptionError, match=option):
+            load(whole, **{option: value})
