@@ -68,6 +68,9 @@ class Peak(TransformCodec):
     def reconstruct(cls, data: Array, shape: Shape) -> Array:
         return read_stream(data, shape)
 
+    def first_step(self, plane: Plane) -> float:
+        return 2.2 * (plane.tolerance + 0.5)
+
     def encode(self, plane: Plane) -> Encoded:
         if self.peaks != "paying" or plane.step is not None:
             return super().encode(plane)

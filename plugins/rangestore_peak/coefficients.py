@@ -16,7 +16,6 @@ from rangestore_peak.trellis import STATES, multiple_of, next_state, price_sizes
 
 LARGEST_INDEX = 1 << 29
 _REPRICE_AFTER = 1024
-_NOTHING = np.empty((0, 0))
 
 
 def code_subbands(
@@ -39,7 +38,7 @@ def code_subbands(
         blurred = np.zeros((3, rows if level else 1, cols), np.int32)
         scratch = np.zeros((3, 5, cols + GROUP), np.int32)
         for kind, band in enumerate(coded[level]):
-            source = _NOTHING if levels is None else levels[level][kind]
+            source = None if levels is None else levels[level][kind]
             around = parents[kind], siblings, blurred[kind], scratch[kind]
             _code_band(coder, data, models[kind], kind, band, around, source, 1 / unit, tables)
         parents = blurred
@@ -54,7 +53,7 @@ def _code_band(
     kind: int,
     band: Array,
     around: tuple[Array, Array, Array, Array],
-    source: Array,
+    source: Array | None,
     scale: float,
     tables: tuple[Array, Array],
 ) -> None:
@@ -70,13 +69,13 @@ def _code_band(
             line[x] = 0
         if y < height:
             contexts.expect_row(rows, parent[y >> 1], siblings[y], weights, activities)
-            if not range_coder.is_decoding(coder):
+            if source is not None:
                 if unpriced >= _REPRICE_AFTER:
                     price_sizes(models[0], tables[0])
                     unpriced = 0
                 unpriced += width
                 quantize_row(source[y], scale, activities, weights, tables, line)
-            _code_row(coder, data, models, rows, width, activities, weights)
+            _code_row(coder, data, models, rows, width, activities, weights, source)
             for x in range(width):
                 band[y, x] = line[x]
         if y and (kind < 2 or len(blurred) > 1):
@@ -107,27 +106,30 @@ def _code_row(
     width: int,
     activities: Array,
     weights: Array,
+    source: Array | None,
 ) -> None:
     coder = stack_words()
     for word in range(WORDS):
         coder[word] = shared_coder[word]
-    (models, sign_weights), line = learned, rows[2]
+    if range_coder.is_decoding(coder) != (source is None):
+        return  # Never taken. It lets LLVM drop the half of the coder that this direction lacks.
+    (models, sign_weights), line = learned, rows[2][MARGIN:]
     from_west, from_far_west = np.int64(weights[0]), np.int64(weights[1])
     state, west, far_west = np.int64(0), np.int64(0), np.int64(0)
     for start in range(0, width, GROUP):
-        group = line[MARGIN + start : MARGIN + min(start + GROUP, width)]
-        total = contexts.group_activity(activities, start)
+        count, total = min(width - start, GROUP), contexts.group_activity(activities, start)
         waking = total < QUIET and west + far_west == 0
         if waking:
             awake = np.int64(0)
-            if not range_coder.is_decoding(coder):
-                for multiple in group:
-                    awake |= multiple
+            if source is not None:
+                for offset in range(count):
+                    awake |= line[np.uint64(start + offset)]
             model = FLAGS + 2 * bit_length(total >> 1) + (state >> 1)
             if not range_coder.code_bit(coder, data, models, model, awake):
                 continue
-        for offset in range(len(group)):
-            x, multiple = start + offset, np.int64(group[offset])
+        for offset in range(count):
+            x = start + offset
+            multiple = np.int64(0) if source is None else np.int64(line[np.uint64(x)])
             activity = activities[np.uint64(x)] + from_west * west + from_far_west * far_west
             first, shift = contexts.size_models(activity, state)
             model = WAKING + offset if waking else first
@@ -136,7 +138,7 @@ def _code_row(
             if index:
                 size, sign = multiple_of(index, state), np.int64(multiple < 0)
                 negative = code_sign(coder, data, sign_weights, rows, x, size, activity, sign)
-                group[offset] = -size if negative else size
+                line[np.uint64(x)] = -size if negative else size
                 west, waking = np.int64(size_of(size)), False
             state = next_state(state, index)
     for word in range(WORDS):

@@ -33,7 +33,7 @@ def write_stream(parts: Decomposition, shape: Shape, step: float) -> Approximati
     code = _unit_code(max(step * UNIT_PER_STEP, largest / LARGEST_INDEX))
     unit, root = _unit_of(code), round(parts.root)
     # Pages of the buffer that the coder does not reach are never touched.
-    coder, data = range_coder.start_encoding(), np.empty(16 * math.prod(shape) + 256, np.uint8)
+    coder, data = range_coder.start_encoding(), np.empty(8 * math.prod(shape) + 4096, np.uint8)
     levels = code_subbands(coder, data, band_shapes(shape), parts.levels, unit)
     for number, peaks in sorted(parts.maps.items()):
         code_peak_map(coder, data, levels, number, peaks)

@@ -17,12 +17,12 @@ from rangestore_peak.wavelet import merge_rows, split_rows
 
 def forward(lines: Array, peaks: Array) -> Array:
     """Equation 3: the odd-numbered segments of each row in cascade, then the even-numbered ones."""
-    return _cascade(lines, _cascade_order(peaks), 2)
+    return _cascade(lines, _orders(peaks)[0], 2)
 
 
 def backward(lines: Array, peaks: Array) -> Array:
     """Equation 8, which undoes `forward`."""
-    return _cascade(lines, _inverse(_cascade_order(peaks)), 2)
+    return _cascade(lines, _orders(peaks)[1], 2)
 
 
 def split_with_peaks(lines: Array, peaks: Array) -> tuple[Array, Array]:
@@ -31,30 +31,25 @@ def split_with_peaks(lines: Array, peaks: Array) -> tuple[Array, Array]:
     A high coefficient has no level to keep, so it moves with the pair that it starts, unshifted.
     """
     low, high = split_rows(forward(lines, peaks))
-    inverse = _inverse(_cascade_order(peaks))
+    inverse = _orders(peaks)[1]
     return _cascade(low, inverse, 1), _moved(high, inverse)
 
 
 def merge_with_peaks(low: Array, high: Array, peaks: Array) -> Array:
-    order = _cascade_order(peaks)
+    order = _orders(peaks)[0]
     return backward(merge_rows(_cascade(low, order, 1), _moved(high, order)), peaks)
 
 
-def _cascade_order(peaks: Array) -> Array:
-    order = np.empty((len(peaks), max(peaks.shape[1] - 1, 0)), np.int32)
-    _order_rows(peaks, order)
-    return order
-
-
-def _inverse(order: Array) -> Array:
-    inverse = np.empty_like(order)
-    np.put_along_axis(inverse, order, np.arange(order.shape[1], dtype=np.int32), axis=1)
-    return inverse
+def _orders(peaks: Array) -> Array:
+    """For each row, the pair at each place of the cascade, and the place of each pair."""
+    orders = np.empty((2, len(peaks), max(peaks.shape[1] - 1, 0)), np.int32)
+    _order_rows(peaks, orders[0], orders[1])
+    return orders
 
 
 def _moved(high: Array, order: Array) -> Array:
     moved = high.copy()
-    moved[:, : order.shape[1]] = np.take_along_axis(high, order, axis=1)
+    _move_rows(high, order, moved)
     return moved
 
 
@@ -67,14 +62,15 @@ def _cascade(lines: Array, order: Array, spacing: int) -> Array:
 @kernel
 def order_line(peaks: Array, order: Array) -> None:
     """The pairs of the odd-numbered segments, then the others."""
-    place = 0
-    for wanted in range(2):
-        parity = 0
-        for pair in range(len(order)):
-            parity ^= peaks[pair]
-            if parity == wanted:
-                order[place] = pair
-                place += 1
+    parity = odd = even = 0
+    for pair in range(len(order)):
+        parity ^= peaks[pair]
+        even += 1 - parity
+    parity = 0
+    for pair in range(len(order)):
+        parity ^= peaks[pair]
+        order[even if parity else odd] = pair
+        odd, even = odd + 1 - parity, even + parity
 
 
 @kernel
@@ -96,9 +92,18 @@ def cascade_line(line: Array, order: Array, spacing: int, cascaded: Array) -> No
 
 
 @kernel
-def _order_rows(peaks: Array, order: Array) -> None:
+def _order_rows(peaks: Array, order: Array, inverse: Array) -> None:
     for row in range(len(peaks)):
         order_line(peaks[row], order[row])
+        for place in range(order.shape[1]):
+            inverse[row, order[row, place]] = place
+
+
+@kernel
+def _move_rows(high: Array, order: Array, moved: Array) -> None:
+    for row in range(len(high)):
+        for place in range(order.shape[1]):
+            moved[row, place] = high[row, order[row, place]]
 
 
 @kernel

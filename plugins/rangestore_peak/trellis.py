@@ -101,8 +101,8 @@ def quantize_row(
     for start in range(0, len(line), GROUP):
         group = line[start : start + GROUP]
         largest = 0.0
-        for coefficient in group:
-            largest = max(largest, abs(coefficient))
+        for offset in range(len(group)):
+            largest = max(largest, abs(group[offset]))
         if largest * scale < _WORTH_WAKING and group_activity(activities, start) < QUIET:
             # An even run of zeros leaves every path in its state.
             a, b = (a[0], zero, zero, zero), (b[0], zero, zero, zero)

@@ -26,7 +26,7 @@ def split_rows(plane: Array) -> tuple[Array, Array]:
 
 
 def merge_rows(low: Array, high: Array) -> Array:
-    """Undo `split_rows`. The bands are overwritten."""
+    low, high = _without_gains(low, high)
     plane = np.empty((len(low), low.shape[1] + high.shape[1]))
     _merge_rows(low, high, plane)
     return plane
@@ -39,8 +39,8 @@ def split_columns(plane: Array) -> tuple[Array, Array]:
 
 
 def merge_columns(low: Array, high: Array) -> Array:
-    """Undo `split_columns`. The bands are overwritten."""
-    _synthesise(low.ravel(), high.ravel(), low.shape[1])
+    low, high = _without_gains(low, high)
+    _unlift(low.ravel(), high.ravel(), low.shape[1])
     plane = np.empty((len(low) + len(high), low.shape[1]))
     plane[::2], plane[1::2] = low, high
     return plane
@@ -52,6 +52,11 @@ def merge_level(ll: Array, bands: list[Array], unit: float) -> Array:
     plane = np.empty((len(ll) + len(lh), ll.shape[1] + hl.shape[1]))
     _merge_level(ll, hl, lh, hh, unit, np.empty(plane.shape[1]), plane)
     return plane
+
+
+def _without_gains(low: Array, high: Array) -> tuple[Array, Array]:
+    gain = _GAIN if high.size else 1.0
+    return low * (1 / gain), high * gain
 
 
 @inline
@@ -84,13 +89,11 @@ def _analyse(low: Array, high: Array, stride: int) -> None:
 
 
 @kernel
-def _synthesise(low: Array, high: Array, stride: int) -> None:
-    if len(high):
-        _scale(low, 1 / _GAIN)
-        _scale(high, _GAIN)
-        for stage in range(1, -1, -1):
-            _lift(low, high, -_UPDATE[stage], stride, stride)
-            _lift(high, low, -_PREDICT[stage], stride, np.int64(0))
+def _unlift(low: Array, high: Array, stride: int) -> None:
+    """Undo `_analyse`, but for its gains."""
+    for stage in range(1 if len(high) else -1, -1, -1):
+        _lift(low, high, -_UPDATE[stage], stride, stride)
+        _lift(high, low, -_PREDICT[stage], stride, np.int64(0))
 
 
 @kernel
@@ -110,7 +113,7 @@ def _split_rows(plane: Array, low: Array, high: Array) -> None:
 
 @kernel
 def _merge_line(low: Array, high: Array, line: Array) -> None:
-    _synthesise(low, high, np.int64(1))
+    _unlift(low, high, np.int64(1))
     for at in range(len(high)):
         line[np.uint64(2 * at)], line[np.uint64(2 * at + 1)] = low[at], high[at]
     if len(low) > len(high):
@@ -134,15 +137,15 @@ def _merge_level(
     ll: Array, hl: Array, lh: Array, hh: Array, unit: float, scratch: Array, plane: Array
 ) -> None:
     low, high, last = scratch[: ll.shape[1]], scratch[ll.shape[1] :], len(plane) - 1
-    gain = _GAIN if last else 1.0
+    down, across = _GAIN if last else 1.0, _GAIN if len(high) else 1.0
     for row in range(last + 5):
         if row <= last:
             if row & 1:
-                _load(lh[row >> 1], unit * gain, low)
-                _load(hh[row >> 1], unit * gain, high)
+                _load(lh[row >> 1], unit * down / across, low)
+                _load(hh[row >> 1], unit * down * across, high)
             else:
-                _load(ll[row >> 1], 1 / gain, low)
-                _load(hl[row >> 1], unit / gain, high)
+                _load(ll[row >> 1], 1 / down / across, low)
+                _load(hl[row >> 1], unit / down * across, high)
             _merge_line(low, high, plane[row])
         # Each lifting step down the columns runs one row behind the step before it.
         for lag in range(4 if row & 1 and last else 0):
