@@ -17,6 +17,7 @@ from rangestore.entropy import range_coder
 from rangestore.entropy.golomb import pack_numbers, unpack_numbers
 from rangestore.entropy.tables import read_tables
 from rangestore.entropy.tans import SKIP, encode_streams, read_number, start_stream
+from rangestore.entropy.tans_lanes import read_lanes, reload_lanes, start_lanes
 from rangestore.errors import DamageError, OptionError
 from rangestore.kernels import lanes
 from rangestore.kernels.bits import SLACK, bit_length, fold, padded, read_bits, unfold, write_bits
@@ -51,8 +52,11 @@ __all__ = [
     "padded",
     "range_coder",
     "read_bits",
+    "read_lanes",
     "read_number",
     "read_tables",
+    "reload_lanes",
+    "start_lanes",
     "start_stream",
     "unfold",
     "unpack_numbers",
