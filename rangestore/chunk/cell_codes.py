@@ -5,8 +5,16 @@ from __future__ import annotations
 import numpy as np
 
 from rangestore.arrays import Array, Shape
+from rangestore.chunk.cell_spacing import divide_cells, multiply_cells
 from rangestore.codecs.cells import Cells, Sides, cell_grid
-from rangestore.entropy.golomb import MAX_CODE_BYTES, order_for, read_golomb, write_golomb
+from rangestore.entropy.golomb import (
+    MAX_CODE_BYTES,
+    order_for,
+    pack_numbers,
+    read_golomb,
+    unpack_numbers,
+    write_golomb,
+)
 from rangestore.errors import DamageError
 from rangestore.kernels.bits import SLACK, fold, padded, read_bits, unfold, write_bits
 from rangestore.kernels.compile import brief_kernel, inline, kernel
@@ -19,16 +27,19 @@ def write_cells(cells: Cells) -> bytes:
     """Empty cells are left out, since the mask shows them. So are the sides of flat cells."""
     data = np.zeros(cells.minimum.size * 4 * MAX_CODE_BYTES + SLACK, np.uint8)
     rows = np.zeros((cells.minimum.shape[1] + 2, 4), np.int64)
+    spacing, remainder, cells = divide_cells(cells)
     end = _write_ranges(cells.minimum, cells.maximum, rows, data)
     if cells.sides is not None:
         sides = np.array(cells.sides, np.int64).reshape(3, -1)
         end = _code_sides(cells.minimum.ravel(), cells.maximum.ravel(), sides, data, end, False)
-    return data[: (end + 7) >> 3].tobytes()
+    return pack_numbers([spacing - 1, remainder]) + data[: (end + 7) >> 3].tobytes()
 
 
 def read_cells(stream: bytes, shape: Shape, size: int, occupied: Array | None, sided: bool) -> Cells:
     """`occupied` tells which cells have a valid pixel, or is None if all do."""
     grid, data = cell_grid(shape, size), padded(stream)
+    (extra, remainder), start = unpack_numbers(data, 0, 2)
+    data = data[start:]
     minimum, maximum = np.zeros((2, *grid), np.int64)
     if occupied is not None:
         minimum[~occupied] = 1
@@ -39,9 +50,9 @@ def read_cells(stream: bytes, shape: Shape, size: int, occupied: Array | None, s
         end = _code_sides(minimum.ravel(), maximum.ravel(), flat, data, end, True)
         max_flag, min_flag, delta = flat.reshape(3, *grid)
         sides = Sides(max_flag.astype(np.int8), min_flag.astype(np.int8), delta)
-    if not 0 <= end <= 8 * len(stream):
+    if not 0 <= end <= 8 * (len(stream) - start):
         raise DamageError("its cell ranges are malformed")
-    return Cells(size, minimum, maximum, sides)
+    return multiply_cells(int(extra) + 1, int(remainder), Cells(size, minimum, maximum, sides))
 
 
 @inline
