@@ -7,14 +7,22 @@ index, so the payload holds only AC coefficients and, under a tolerance, correct
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
-from rangestore.codecs.interface import Codec, Encoded, Payload, Plane, TileDecoder
+from rangestore.codecs.interface import Codec, Effort, Encoded, Payload, Plane, TileDecoder
 from rangestore.codecs.oplt import stream
 from rangestore.codecs.oplt.bases import MODES, TRANSFORMS
 from rangestore.codecs.oplt.encoder import PlaneEncoder
+from rangestore.codecs.oplt.general import OrderPreservingTransform
+from rangestore.codecs.oplt.search import smallest_within_tolerance
 from rangestore.errors import OptionError
+
+__all__ = ["Oplt", "OrderPreservingTransform"]
+
+_WINS_BELOW = 2.0
+"""The bit/px of `predictive` under a tolerance, above which this codec is the larger."""
 
 
 @dataclass(frozen=True)
@@ -26,7 +34,7 @@ class Oplt(Codec):
     transform: str = "dct"
     """The linear transform: "dct", "walsh-hadamard" or "haar"."""
     mode: str = "left-right"
-    """"left-right" for ranges; "min" or "max" for the Min- or Max-OPLT, made for thresholds."""
+    """For ranges "left-right", and for thresholds "min" or "max": the Min- or Max-OPLT."""
     step: float | None = None
     """A plain quantizer step, with no bound on the error."""
     predict: bool = True
@@ -44,11 +52,16 @@ class Oplt(Codec):
 
     def encode(self, plane: Plane) -> Encoded:
         encoder = PlaneEncoder(plane, self.transform, self.mode, self.predict)
-        step = self.step if plane.step is None else plane.step
-        if step is not None:
-            return encoder.encode(step, stream.UNCORRECTED)
-        return encoder.encode(2.0 * (2 * plane.tolerance + 1), plane.tolerance)
+        if plane.step is not None:
+            return encoder.encode(plane.step, stream.UNBOUNDED)
+        if self.step is not None:
+            return encoder.encode(self.step, plane.tolerance or stream.UNBOUNDED)
+        return smallest_within_tolerance(encoder)
 
     @classmethod
     def tile_decoder(cls, payload: Payload) -> TileDecoder:
         return stream.tile_decoder(payload)
+
+    @classmethod
+    def candidates(cls, effort: Effort, rate: float, lossless: bool) -> Sequence[Codec]:
+        return [cls()] if effort == "max" and not lossless and rate < _WINS_BELOW else []

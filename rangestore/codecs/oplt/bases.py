@@ -43,13 +43,13 @@ class CellBasis(NamedTuple):
     """From a column of coefficients to its last pixel and the differences before it."""
     right_probe: Array
     order: Array
-    """The slots that are coded, by rising frequency."""
+    """The slots that are coded: by rising frequency, or by falling in the exact transform."""
     near: Array
     """[place in `order`, NEAR]: slots that came before. Slot 0 stands in where too few did."""
 
 
 @functools.cache
-def cell_basis(transform: str, size: int, left_right: bool) -> CellBasis:
+def cell_basis(transform: str, size: int, left_right: bool, exact: bool) -> CellBasis:
     block = linear_transform(transform, size).T
     if left_right:
         # Even columns are the left block and odd ones the right. The Haar step turns each pair of
@@ -61,7 +61,7 @@ def cell_basis(transform: str, size: int, left_right: bool) -> CellBasis:
         frequencies = np.tile(2 * np.arange(size), 2)
     vertical, horizontal = _fixed(block), _fixed(horizontal)
     probes = _probe(vertical), _probe(horizontal)
-    return CellBasis(vertical, horizontal, *probes, *_scan(frequencies, left_right))
+    return CellBasis(vertical, horizontal, *probes, *_scan(frequencies, left_right, exact))
 
 
 def _fixed(matrix: Array) -> Array:
@@ -76,11 +76,11 @@ def _probe(synthesis: Array) -> Array:
     )
 
 
-def _scan(frequencies: Array, left_right: bool) -> tuple[Array, Array]:
+def _scan(frequencies: Array, left_right: bool, falling: bool) -> tuple[Array, Array]:
     size = len(frequencies) // 2
     rows, cols = np.divmod(np.arange(2 * size * size), 2 * size)
     down, across = 2 * rows, frequencies[cols]
-    order = np.argsort(down**2 + across**2, kind="stable")
+    order = np.argsort(down**2 + across**2, kind="stable")[:: -1 if falling else 1]
     # Side by side, the blocks share one DC term, and slot M is the rise from one to the other.
     order = order[(order != 0) & ((order != size) | (not left_right))]
     down, across, half = down[order], across[order], cols[order] // size
@@ -92,11 +92,16 @@ def _scan(frequencies: Array, left_right: bool) -> tuple[Array, Array]:
     return order.astype(np.uint32), np.ascontiguousarray(near, np.uint32)
 
 
+def cells_of(tiles: Array, size: int) -> Array:
+    """A view of [tile, row, column] as [tile, cell row, cell column, row, column]."""
+    across = tiles.shape[2] // (2 * size)
+    return tiles.reshape(len(tiles), -1, size, across, 2 * size).swapaxes(2, 3)
+
+
 def analyse(tiles: Array, basis: CellBasis) -> Array:
     """The AC coefficients [tile, cell, slot] of integers [tile, row, column], as float32."""
     size = len(basis.vertical)
-    cells = tiles.reshape(len(tiles), -1, size, tiles.shape[2] // (2 * size), 2 * size)
-    cells = cells.swapaxes(2, 3)
+    cells = cells_of(tiles, size)
     # Counted from a corner, the cell keeps its precision however far it lies from zero.
     relative = np.empty(cells.shape, np.float32)
     np.subtract(cells, cells[..., :1, :1], out=relative, dtype=np.float64, casting="same_kind")

@@ -21,54 +21,85 @@ from rangestore.codecs.oplt.model import (
 from rangestore.kernels.bitmap import TILE
 from rangestore.kernels.compile import kernel
 
-_TAP_BITS = 20.0
+_TAP_BITS = 18.0
 """What a tap must save to be kept: its own bits, and what it gains by chance."""
 _DISTORTION = 0.1
 """In steps squared. A variance below this costs next to no bits."""
 _WEIGHT_LIMIT = 64
+_SCALE_SAMPLE = 1500
 
 
 def fit_model(
-    coefficients: Array, coded: Array, basis: CellBasis, population: float, predict: bool
+    coefficients: Array,
+    coded: Array,
+    basis: CellBasis,
+    pivots: Array,
+    population: float,
+    predict: bool,
 ) -> Model:
     """From a sample of coefficients [tile, cell, slot], in steps, and which of its cells are coded.
 
-    The chunk has `population` times as many cells as the sample.
+    The chunk has `population` times as many cells as the sample. `pivots` are those of the exact
+    transform, or empty.
     """
-    size, slots = len(basis.vertical), coefficients.shape[2]
-    cell = np.arange(coded.shape[1])
-    across = TILE // (2 * size)
+    cell, across = np.arange(coded.shape[1]), TILE // (2 * len(basis.vertical))
     zones = np.broadcast_to(2 * (cell >= across) + (cell % across > 0), coded.shape)[coded]
-    targets = coefficients[coded][:, basis.order]
+    targets = coefficients[coded].take(basis.order, axis=1)
+    # Bits follow the logarithm of a variance, so rough cells must not outweigh smooth ones.
     roughness = np.square(np.sqrt(np.abs(targets)).mean(axis=1, keepdims=True))
     trust = 1 / np.sqrt(2 * np.square(roughness) + np.float32(_DISTORTION))
-    targets *= trust
-    counts = np.zeros((ZONES, len(basis.order)), np.int64)
-    sources = np.zeros((*counts.shape, MAX_TAPS), np.int64)
+    inner, steps = zones == ZONES - 1, np.abs(pivots) if len(pivots) else np.float32(1)
+    sources = np.zeros((ZONES, len(basis.order), MAX_TAPS), np.int64)
     weights = np.zeros(sources.shape)
-    if predict and np.any(zones == ZONES - 1):
-        known = _sources(np.rint(coefficients), basis)[coded] * trust
-        inner, wanted = known[zones == ZONES - 1], targets[zones == ZONES - 1]
-        moments = (inner.T @ inner).astype(np.float64), (wanted.T @ inner).astype(np.float64)
-        floor = _DISTORTION * np.square(trust[zones == ZONES - 1]).sum(dtype=np.float64)
-        energies = np.square(wanted).sum(axis=0, dtype=np.float64) + floor
-        work = np.empty((MAX_TAPS + 3, known.shape[1]))
-        for zone in range(ZONES):
-            usable = np.zeros(known.shape[1], bool)
-            usable[slots : slots + 2 * size * PROBES] = zone & 2
-            usable[slots + 2 * size * PROBES :] = zone & 1
-            # A small sample fits noise, whatever the chunk's size.
-            cells = min(np.count_nonzero(zones == zone) * population, 2.0 * len(inner))
-            taps = counts[zone], sources[zone], weights[zone]
-            _choose_taps(*moments, energies, basis.order, usable, cells, work, *taps)
-        weights = np.rint(weights.clip(-_WEIGHT_LIMIT, _WEIGHT_LIMIT) / WEIGHT_UNIT)
-        dense = np.zeros((len(basis.order), known.shape[1]), np.float32)
-        np.add.at(dense, (np.arange(len(dense))[:, None], sources[-1]), weights[-1] * WEIGHT_UNIT)
-        targets, trust = wanted - inner @ dense.T, trust[zones == ZONES - 1]
-    numbers = np.floor(np.abs(targets) / trust + np.float32(0.4))
-    scales = (trust.T @ numbers)[0] / max(trust.sum(), 1e-30)
+    if predict and inner.any():
+        # Inner cells have every source, so they can stand for any zone.
+        known = _sources(coefficients if len(pivots) else np.rint(coefficients), basis)
+        known = known.reshape(coded.size, -1)[np.flatnonzero(coded)[inner]]
+        cells = np.bincount(zones, minlength=ZONES) * population
+        _fit_taps(known, targets[inner], trust[inner], basis, cells, sources, weights)
     kept = weights != 0
-    return build_model(scale_codes(scales), kept.sum(axis=2).ravel(), sources[kept], weights[kept])
+    if kept.any():
+        dense = np.zeros((*kept.shape[:2], known.shape[1]), np.float32)
+        dense[*np.nonzero(kept)[:2], sources[kept]] = weights[kept] * WEIGHT_UNIT
+        few = slice(None, None, -(-len(known) // _SCALE_SAMPLE))
+        errors = targets[inner][few] - known[few] @ dense.swapaxes(1, 2)
+        codes = _scales(errors / steps, trust[inner][few])
+    else:
+        codes = np.tile(_scales(targets / steps, trust), ZONES)
+    return build_model(codes.ravel(), kept.sum(axis=2).ravel(), sources[kept], weights[kept])
+
+
+def _scales(errors: Array, trust: Array) -> Array:
+    """The codes of the mean number of steps, from errors [..., cell, coefficient]."""
+    numbers = np.floor(np.abs(errors) + np.float32(0.45))
+    return scale_codes(trust.T @ numbers / max(trust.sum(), 1e-30))
+
+
+def _fit_taps(
+    known: Array,
+    targets: Array,
+    trust: Array,
+    basis: CellBasis,
+    cells: Array,
+    sources: Array,
+    weights: Array,
+) -> None:
+    """Fill in `sources` and `weights`, in units, for zones that have these numbers of cells."""
+    known, targets = known * trust, targets * trust
+    moments = (known.T @ known).astype(np.float64), (targets.T @ known).astype(np.float64)
+    floor = _DISTORTION * np.square(trust).sum(dtype=np.float64)
+    energies = np.square(targets).sum(axis=0, dtype=np.float64) + floor
+    above = len(basis.vertical) * len(basis.horizontal)
+    left, work = above + len(basis.horizontal) * PROBES, np.empty((MAX_TAPS + 3, known.shape[1]))
+    for zone in range(ZONES):
+        usable = np.zeros(known.shape[1], bool)
+        usable[above:left], usable[left:] = zone & 2, zone & 1
+        # A small sample fits noise, whatever the chunk's size.
+        count = min(cells[zone], 2.0 * len(known))
+        _choose_taps(
+            *moments, energies, basis.order, usable, count, work, sources[zone], weights[zone]
+        )
+    weights[:] = np.rint(weights.clip(-_WEIGHT_LIMIT, _WEIGHT_LIMIT) / WEIGHT_UNIT)
 
 
 def _sources(coefficients: Array, basis: CellBasis) -> Array:
@@ -90,7 +121,6 @@ def _choose_taps(
     usable: Array,
     cells: float,
     work: Array,
-    counts: Array,
     sources: Array,
     weights: Array,
 ) -> None:
@@ -127,4 +157,4 @@ def _choose_taps(
                 rest -= work[tap, sources[place, later]] * weights[place, later]
             exact = rest / work[tap, sources[place, tap]]
             weights[place, tap] = np.rint(exact / WEIGHT_UNIT) * WEIGHT_UNIT
-        counts[place], usable[order[place]] = count, True
+        usable[order[place]] = True

@@ -23,7 +23,7 @@ class Model(NamedTuple):
     """A coefficient is a weighted sum of its taps, plus a whole number of steps."""
 
     scales: Array
-    """float32: the usual size of that number, for each coefficient in coding order."""
+    """float32: the usual size of that number, for each [zone, coefficient in coding order]."""
     tap_starts: Array
     """uint32: where the taps of each [zone, coefficient] begin, and then where the last end."""
     tap_sources: Array
@@ -54,10 +54,11 @@ def build_model(codes: Array, counts: Array, sources: Array, weights: Array) -> 
 
 def write_model(model: Model) -> bytes:
     counts = np.diff(model.tap_starts.astype(np.int64))
-    lists = [np.diff(scale_codes(model.scales), prepend=0), [len(model.tap_sources)]]
+    codes = scale_codes(model.scales).reshape(ZONES, -1)
+    lists = [np.diff(codes[-1], prepend=0), [len(model.tap_sources)]]
     if len(model.tap_sources):
-        lists += [counts, np.rint(model.tap_weights / WEIGHT_UNIT)]
-    width = _source_type(len(model.scales))
+        lists += [codes[:-1] - codes[-1], counts, np.rint(model.tap_weights / WEIGHT_UNIT)]
+    width = _source_type(codes.shape[1])
     return b"".join(map(pack_numbers, lists)) + model.tap_sources.astype(width).tobytes()
 
 
@@ -67,7 +68,10 @@ def read_model(data: Array, at: int, basis: CellBasis) -> tuple[Model, int]:
     changes, at = unpack_numbers(data, at, coded)
     (total,), at = unpack_numbers(data, at, 1)
     counts, weights = np.zeros(ZONES * coded, np.int64), np.zeros(0, np.int64)
+    codes = np.tile(changes.cumsum(), ZONES)
     if total:
+        offsets, at = unpack_numbers(data, at, len(codes) - coded)
+        codes[:-coded] += offsets
         counts, at = unpack_numbers(data, at, len(counts))
         weights, at = unpack_numbers(data, at, int(total))
     width = _source_type(coded)
@@ -77,8 +81,7 @@ def read_model(data: Array, at: int, basis: CellBasis) -> tuple[Model, int]:
     sources = data[at:end].view(width)
     if sources.max(initial=0) >= source_count(len(basis.vertical)):
         raise DamageError("a coefficient's tap lies outside its cell")
-    codes = changes.cumsum().clip(_SMALLEST_SCALE, _LARGEST_SCALE)
-    return build_model(codes, counts, sources, weights), end
+    return build_model(codes.clip(_SMALLEST_SCALE, _LARGEST_SCALE), counts, sources, weights), end
 
 
 def _source_type(coded: int) -> np.dtype[np.generic]:

@@ -10,19 +10,22 @@ from rangestore.arrays import Array
 from rangestore.codecs.cells import Cells
 from rangestore.codecs.correction import turn_reader
 from rangestore.codecs.interface import Payload, TileDecoder
-from rangestore.codecs.oplt.bases import MODES, TRANSFORMS, cell_basis
+from rangestore.codecs.oplt.bases import MODES, TRANSFORMS, CellBasis, cell_basis
 from rangestore.codecs.oplt.dc_terms import DcTerms, terms_of_index
 from rangestore.codecs.oplt.levelling import anchor_blocks
+from rangestore.codecs.oplt.lifting import NO_LIFTING, Lifting, cell_lifting
 from rangestore.codecs.oplt.model import read_model
-from rangestore.codecs.oplt.sweep import NO_SYMBOLS, TUNE, Streams, fill_lanes, sweep, work_arrays
+from rangestore.codecs.oplt.scratch import fill_lanes, work_arrays
+from rangestore.codecs.oplt.sweep import NO_SYMBOLS, Streams, sweep
 from rangestore.entropy.golomb import pack_numbers, unpack_numbers
 from rangestore.entropy.tables import read_tables
 from rangestore.errors import DamageError
 from rangestore.kernels.bitmap import TILE
 from rangestore.kernels.lanes import LANES
 
-UNCORRECTED = -1
-STEP_SHIFT = 11
+UNBOUNDED = -1
+EXACT = 0.0
+_STEP_SHIFT = 11
 """A step is stored as a float32 without this many of its last bits."""
 SMALLEST_STEP, LARGEST_STEP = 2.0**-4, 2.0**40
 
@@ -31,36 +34,55 @@ class Header(NamedTuple):
     transform: str
     mode: str
     step: float
+    """Or `EXACT`, for the exact transform of pixels that were divided by 2T + 1."""
     tolerance: int
-    """Or `UNCORRECTED`."""
-    first_context: int
+    """T, or `UNBOUNDED`."""
+    first_context: int = 0
+
+    @property
+    def left_right(self) -> bool:
+        return self.mode == "left-right"
+
+    @property
+    def corrected(self) -> bool:
+        return self.step != EXACT and self.tolerance != UNBOUNDED
+
+    def tables(self, size: int) -> tuple[CellBasis, Lifting]:
+        kind, exact = (self.transform, size, self.left_right), self.step == EXACT
+        return cell_basis(*kind, exact=exact), cell_lifting(*kind) if exact else NO_LIFTING
 
 
 def storable_step(step: float) -> float:
-    bits = np.float32(min(max(step, SMALLEST_STEP), LARGEST_STEP)).view(np.int32)
-    return float(np.int32(bits >> STEP_SHIFT << STEP_SHIFT).view(np.float32))
+    return _step_of(_step_code(min(max(step, SMALLEST_STEP), LARGEST_STEP)))
+
+
+def _step_code(step: float) -> int:
+    return int(np.float32(step).view(np.int32)) >> _STEP_SHIFT
+
+
+def _step_of(code: int) -> float:
+    return float(np.int32(code << _STEP_SHIFT).view(np.float32))
 
 
 def write_header(header: Header) -> bytes:
-    step = int(np.float32(header.step).view(np.int32)) >> STEP_SHIFT
-    kind = [TRANSFORMS.index(header.transform), MODES.index(header.mode)]
-    return pack_numbers([*kind, header.tolerance, header.first_context, step >> 12, step & 0xFFF])
+    kind = TRANSFORMS.index(header.transform), MODES.index(header.mode)
+    step = divmod(_step_code(header.step), 1 << 10)
+    return pack_numbers([*kind, header.tolerance, header.first_context, *step])
 
 
 def read_header(data: Array) -> tuple[Header, int]:
     numbers, at = unpack_numbers(data, 0, 6)
-    transform, mode, tolerance, first_context, exponent, fraction = numbers.tolist()
+    transform, mode, tolerance, first_context, high, low = numbers.tolist()
+    step = (high << 10) + low
     if not (
         0 <= transform < len(TRANSFORMS)
         and 0 <= mode < len(MODES)
-        and UNCORRECTED <= tolerance < 1 << 31
+        and (UNBOUNDED if step else 0) <= tolerance < 1 << 31
         and 0 <= first_context < 256
-        and 123 <= exponent <= 167
-        and 0 <= fraction < 1 << 12
+        and (step == 0 or _step_code(SMALLEST_STEP) <= step <= _step_code(LARGEST_STEP))
     ):
         raise DamageError("its transform settings are impossible")
-    step = (1 + fraction / (1 << 12)) * 2.0 ** (exponent - 127)
-    return Header(TRANSFORMS[transform], MODES[mode], step, tolerance, first_context), at
+    return Header(TRANSFORMS[transform], MODES[mode], _step_of(step), tolerance, first_context), at
 
 
 def write_sparse(amounts: Array) -> bytes:
@@ -109,16 +131,19 @@ def anchor(
 ) -> Array:
     """Turn the shapes of these tiles into their pixels, in place."""
     ranges = cells.size, cells.minimum, cells.maximum
-    correction = (shapes, 0) if turns is None else (turns, 2 * header.tolerance + 1)
-    left_right, scratch = header.mode == "left-right", np.empty(LANES, np.int32)
-    anchor_blocks(tiles, present, ranges, *terms, left_right, *correction, scratch, shapes)
+    width = 2 * header.tolerance + 1
+    if turns is None:
+        # Exact shapes count in turns, so each is its own correction.
+        turns, width = shapes, width - 1 if header.step == EXACT else 0
+    scratch = np.empty(LANES, np.int32)
+    anchor_blocks(tiles, present, ranges, *terms, header.left_right, turns, width, scratch, shapes)
     return shapes
 
 
 def tile_decoder(payload: Payload) -> TileDecoder:
     shared, cells, present = payload.shared, payload.cells, payload.present
     header, at = read_header(shared)
-    basis = cell_basis(header.transform, cells.size, header.mode == "left-right")
+    basis, lifting = header.tables(cells.size)
     varied = (cells.minimum < cells.maximum).astype(np.int64)
     terms = terms_of_index(cells, header.mode)
     at = _add_sparse(shared, _add_sparse(shared, at, varied), terms.values)
@@ -127,7 +152,7 @@ def tile_decoder(payload: Payload) -> TileDecoder:
     (entries, state_bits, contexts), at = read_tables(shared, at)
     # A tile's corrections follow its coefficients, so the sweep finds where they start.
     turn_starts, read_turns = payload.tile_starts.copy(), None
-    if header.tolerance != UNCORRECTED:
+    if header.corrected:
         corrected = pixels_of(varied != 0, cells.size, present)
         read_turns, _ = turn_reader(shared, at, payload.body, turn_starts, corrected)
 
@@ -139,7 +164,16 @@ def tile_decoder(payload: Payload) -> TileDecoder:
         )
         out = np.empty((len(filled), TILE, TILE), np.int32)
         sweep(
-            filled, coded, basis, model, header.step, streams, NO_SYMBOLS, work_arrays(), out, TUNE
+            filled,
+            coded,
+            basis,
+            lifting,
+            model,
+            header.step,
+            streams,
+            NO_SYMBOLS,
+            work_arrays(),
+            out,
         )
         turn_starts[filled] = places
         turns = read_turns(tiles) if read_turns else None

@@ -1,0 +1,131 @@
+"""The transform as an exact map of integers, for lossless coding.
+
+Gaussian elimination factors the AC rows of T into `lower @ upper`, where `upper` has a unit
+diagonal. Rounding each row of `upper @ pixels` is then reversible, and `lower` turns those lifted
+integers into the AC coefficients, give or take one rounding. The highest frequencies are
+eliminated first. That leaves the rounding noise in the lowest, where terrain drowns it.
+"""
+
+from __future__ import annotations
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rangestore.arrays import Array
+from rangestore.codecs.oplt.bases import cell_basis, cells_of
+from rangestore.kernels import lanes
+from rangestore.kernels.compile import inline, kernel
+from rangestore.kernels.lanes import LANES
+
+Lanes = Any
+
+
+class Lifting(NamedTuple):
+    """Both triangles are float32, as wide as a cell has pixels, and without their diagonal."""
+
+    lower: Array
+    pivots: Array
+    """The diagonal of `lower`: the step between the values that each coefficient can take."""
+    upper: Array
+    """Rows and columns are reversed, so that it too is a lower triangle."""
+    pixels: Array
+    """The pixel of each row of `upper`. Then come one or two that the others are counted from."""
+
+
+_EMPTY = np.zeros((0, 0), np.float32)
+NO_LIFTING = Lifting(_EMPTY, _EMPTY.ravel(), _EMPTY, np.zeros(0, np.uint32))
+
+
+@functools.cache
+def cell_lifting(transform: str, size: int, left_right: bool) -> Lifting:
+    """Only elementwise arithmetic is used, so every CPU gets the same tables."""
+    basis = cell_basis(transform, size, left_right, exact=True)
+    rows = np.kron(basis.vertical.T.astype(np.float64), basis.horizontal.T)
+    rows[size] -= rows[0]
+    rows = rows[basis.order]
+    lower, chosen = np.zeros(rows.shape), np.zeros(len(rows), np.int64)
+    for place, row in enumerate(rows):
+        chosen[place] = pixel = np.abs(row).argmax()
+        lower[place:, place] = rows[place:, pixel]
+        row /= row[pixel]
+        rows[place + 1 :] -= lower[place + 1 :, place, None] * row
+    upper = np.zeros(rows.shape)
+    upper[:, : len(rows)] = rows[::-1, chosen[::-1]]
+    pixels = np.concatenate([chosen[::-1], np.setdiff1d(np.arange(rows.shape[1]), chosen)])
+    lower, upper = (np.where(np.abs(part) < 2.0**-14, 0, part) for part in (lower, upper))
+    tables = np.tril(lower, -1), lower.diagonal(), np.tril(upper, -1)
+    return Lifting(*(table.astype(np.float32) for table in tables), pixels.astype(np.uint32))
+
+
+def lift(tiles: Array, lifting: Lifting, size: int) -> Array:
+    """The lifted integers [tile, cell, place] of a multiple of `LANES` tiles."""
+    cells = cells_of(tiles, size).reshape(len(tiles), -1, 2 * size * size)
+    origins = lifting.pixels[len(lifting.pivots) :]
+    # With two origins, there is one in each block. Each pixel is counted from that of its own.
+    own = origins[(lifting.pixels ^ origins[0]) & len(origins) - 1]
+    lifted = np.empty(cells.shape, np.int32)
+    scratch = np.zeros((3, cells.shape[2] * LANES), np.int32)
+    _lift(cells, lifting, own, scratch[0], scratch[1].view(np.float32), scratch[2], lifted)
+    return lifted
+
+
+def coefficients_of(lifted: Array, lifting: Lifting, order: Array) -> Array:
+    """The coefficients [tile, cell, slot] that lifted integers stand for. For fitting only."""
+    slots = lifted.shape[2]
+    matrix = np.zeros((slots, slots), np.float32)
+    matrix[order] = lifting.lower
+    matrix[order, np.arange(len(order))] = lifting.pivots
+    return (lifted.reshape(-1, slots).astype(np.float32) @ matrix.T).reshape(lifted.shape)
+
+
+@inline
+def row_sum(triangle: Array, row: int, values: Array) -> Lanes:
+    """A row of a triangle times the finite `values`, in four partial sums."""
+    first = second = third = fourth = lanes.splat(0.0)
+    weights = triangle[row]
+    for col in range(0, row, 4):
+        at, place = col * LANES, np.uint64(col)
+        first += lanes.load(values, at) * weights[place]
+        second += lanes.load(values, at + LANES) * weights[place + np.uint64(1)]
+        third += lanes.load(values, at + 2 * LANES) * weights[place + np.uint64(2)]
+        fourth += lanes.load(values, at + 3 * LANES) * weights[place + np.uint64(3)]
+    return (first + second) + (third + fourth)
+
+
+@inline
+def unlift(lifting: Lifting, lifted: Array, floats: Array, pixels: Array) -> None:
+    """From a cell's lifted integers to its pixels, both [slot][lane]."""
+    count = len(lifting.pivots)
+    for row in range(count):
+        carried = lanes.floor_to_int(row_sum(lifting.upper, row, floats) + 0.5)
+        pixel = lanes.load(lifted, (count - 1 - row) * LANES) - carried
+        lanes.store(floats, row * LANES, lanes.to_float(pixel))
+        lanes.store(pixels, lifting.pixels[row] * LANES, pixel)
+    for row in range(count, len(lifting.pixels)):
+        lanes.store(pixels, lifting.pixels[row] * LANES, lanes.splat(0))
+
+
+@kernel
+def _lift(
+    cells: Array,
+    lifting: Lifting,
+    origins: Array,
+    pixels: Array,
+    floats: Array,
+    lifted: Array,
+    out: Array,
+) -> None:
+    count, slots = len(lifting.pivots), cells.shape[2]
+    for first in range(0, cells.size, slots * LANES):
+        for slot in range(0, slots, LANES):
+            lanes.transpose(cells, first + slot, slots, pixels, slot * LANES, LANES)
+        for row in range(count):
+            pixel = lanes.load(pixels, lifting.pixels[row] * LANES)
+            pixel -= lanes.load(pixels, origins[row] * LANES)
+            carried = lanes.floor_to_int(row_sum(lifting.upper, row, floats) + 0.5)
+            lanes.store(lifted, (count - 1 - row) * LANES, pixel + carried)
+            lanes.store(floats, row * LANES, lanes.to_float(pixel))
+        for slot in range(0, slots, LANES):
+            lanes.transpose(lifted, slot * LANES, LANES, out, first + slot, slots)
