@@ -44,10 +44,14 @@ class TransformCodec(Codec):
 
     def first_step(self, plane: Plane) -> float:
         """Where the search for the smallest corrected stream starts."""
-        rows = plane.filled[:: max(len(plane.filled) // 32, 1)].astype(np.float64)
-        roughness = np.abs(np.diff(rows, 2)).mean() if rows.shape[1] > 2 else 0.0
         # Near lossless, corrections code noise more cheaply than a transform does.
-        return max(1.5 * plane.tolerance, 1.0 if plane.tolerance else 1.0 + 0.5 * float(roughness))
+        return 1.5 * plane.tolerance or 1.0 + 0.5 * self.roughness(plane)
+
+    @staticmethod
+    def roughness(plane: Plane) -> float:
+        """The mean size of the second differences along some rows."""
+        rows = plane.filled[:: max(len(plane.filled) // 32, 1)].astype(np.float64)
+        return float(np.abs(np.diff(rows, 2)).mean()) if rows.shape[1] > 2 else 0.0
 
     def encode(self, plane: Plane) -> Encoded:
         if max(-int(plane.cells.minimum.min()), int(plane.cells.maximum.max())) > 1 << 30:
