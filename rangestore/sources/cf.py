@@ -83,7 +83,7 @@ def stated_transform(*holders: Attributes) -> Transform | None:
 
 def stated_gcps(*holders: Attributes) -> tuple[tuple[float, float, float, float, float], ...]:
     """Ground control points, which rioxarray keeps as GeoJSON."""
-    stated = next((attributes["gcps"] for attributes in holders if "gcps" in attributes), {})
+    stated: Any = next((attributes["gcps"] for attributes in holders if "gcps" in attributes), {})
     points = []
     for feature in (json.loads(stated) if isinstance(stated, str) else stated).get("features", []):
         x, y, z = [*feature["geometry"]["coordinates"], 0.0][:3]

@@ -38,6 +38,10 @@ class FileSource(BlockSource):
             self._take_nodata(dataset, nodata)
             self._take_footprints(dataset)
             is_sequential = header.is_sequential(dataset, self.block)
+        if self.driver == "GTiff" and not self.raster.masked:
+            # Looking up the CRS is most of the cost of opening a small tile again.
+            unplaced = (*address.settings, ("GDAL_GEOREF_SOURCES", "NONE"))
+            self.address = address._replace(settings=unplaced)
         self._spool = Spool(self.raster, scratch) if is_sequential else None
         self._block_rows = self.block.height
         if is_sequential:

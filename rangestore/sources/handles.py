@@ -6,6 +6,7 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import NamedTuple
 
 import rasterio
@@ -13,6 +14,7 @@ from rasterio._err import CPLE_BaseError
 from rasterio.env import get_gdal_config, set_gdal_config
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.io import DatasetReader
+from rasterio.session import DummySession
 
 from rangestore.errors import SourceError
 
@@ -101,7 +103,10 @@ class Handles:
     def borrow(self, address: Address, cache_need: int = 0) -> Iterator[DatasetReader]:
         """A dataset for this thread alone, with room to cache `cache_need` more bytes."""
         settings = SETTINGS | dict(address.settings)
-        with _readable(address.label), rasterio.Env(**settings), block_cache.bounded(cache_need):
+        # Left to itself, rasterio looks up AWS credentials each time, if the user has any.
+        is_local = Path(address.name).is_absolute() and not address.name.startswith("/vsi")
+        environment = rasterio.Env(session=DummySession() if is_local else None, **settings)
+        with _readable(address.label), environment, block_cache.bounded(cache_need):
             dataset = self._take(address) or _open(address.name)
             try:
                 yield dataset

@@ -123,8 +123,7 @@ def _find_axis(
         try:
             with handles.borrow(Address(f'NETCDF:"{_file_of(source)}":{name}', name)) as dataset:
                 if dataset.height == 1 and dataset.width in source.raster.plane_shape:
-                    centres, scale, offset = dataset.read(1)[0], *dataset.scales, *dataset.offsets
-                    return Axis(name, centres * scale + offset)
+                    return Axis(name, dataset.read(1)[0] * dataset.scales[0] + dataset.offsets[0])
         except SourceError:
             continue
     return None

@@ -19,6 +19,8 @@ from rangestore.sources.text import PLAIN, open_text
 BATCH = 1 << 16
 MISSING_WORDS = ("", "na", "n/a", "#n/a", "nan", "null", "none")
 HEIGHT_NAMES = ("z", "alt", "altitude", "height", "elev", "elevation", "depth", "value")
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")
+"""A spreadsheet's errors, such as #DIV/0!, are no comments."""
 _NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?", re.IGNORECASE)
 
 
@@ -42,33 +44,58 @@ def sniff_table(head: str) -> Table | None:
     lines = head.split("\n")
     for number, line in enumerate(lines[:100]):
         for separator in (";", "\t", "|", None, ","):
-            table = Table(number, separator, 0, [])
-            fields = table.fields(line)
-            numbers = [field for field in fields if field.lower() not in MISSING_WORDS]
-            is_split = separator is not None or not any(w.endswith(",") for w in line.split())
-            is_row = is_split and len(fields) >= 3 and len(numbers) >= 2
-            if is_row and all(map(_NUMBER.fullmatch, numbers)):
-                above = next(filter(str.strip, reversed(lines[:number])), "")
-                return table._replace(width=len(numbers), names=_column_names(above, separator))
+            if separator is None and any(word.endswith(",") for word in line.split()):
+                continue
+            if table := _table_from(lines, number, separator):
+                return table
     return None
 
 
 def read_points(entry: Entry, table: Table) -> Iterator[Array]:
     """Batches of rows of x, y and value."""
     columns = _columns(table, entry)
+    # NumPy notices a line with a column too many only when it reads them all.
+    used = None if table.width == 3 and max(columns) == 2 else columns
     with open_text(entry) as text:
         lines, number = islice(text, table.first_line, None), table.first_line + 1
         while batch := list(islice(lines, BATCH)):
             try:
                 with warnings.catch_warnings(action="ignore"):  # Of a batch of blank lines.
-                    points = np.loadtxt(batch, delimiter=table.separator, usecols=columns, ndmin=2)
+                    points = np.loadtxt(
+                        batch, comments=None, delimiter=table.separator, usecols=used, ndmin=2
+                    )
+                if points.shape[1] != 3:
+                    raise ValueError("not three columns")
+                yield points if used else np.ascontiguousarray(points[:, columns])
             except ValueError:
-                rows = (
-                    _point(line, n, table, columns, entry) for n, line in enumerate(batch, number)
-                )
-                points = np.array([row for row in rows if row]).reshape(-1, 3)
-            yield points
+                numbered = enumerate(batch, number)
+                rows = (_point(line, n, table, columns, entry) for n, line in numbered)
+                yield np.array([row for row in rows if row]).reshape(-1, 3)
             number += len(batch)
+
+
+def _table_from(lines: list[str], number: int, separator: str | None) -> Table | None:
+    """The table that a line is a row of. Only under a header may a row hold words."""
+    table = Table(number, separator, 0, [])
+    fields = table.fields(lines[number])
+    filled = [field for field in fields if field.lower() not in MISSING_WORDS]
+    if len(fields) < 3 or _count_numbers(fields) < 2:
+        return None
+    # A faulty first row must be reported, not taken for a title.
+    while number and len(above := table.fields(lines[number - 1])) == len(fields):
+        if _count_numbers(above) < 2 or lines[number - 1].startswith("#"):
+            break
+        number -= 1
+    names = _column_names(next(filter(str.strip, reversed(lines[:number])), ""), separator)
+    is_named = {"x", "y"} <= {cf.axis_of(name, {}) for name in names}
+    if not is_named and _count_numbers(filled) < len(filled):
+        return None
+    width = len(list(filter(None, names))) if is_named else len(filled)
+    return Table(number, separator, max(width, 3), names)
+
+
+def _count_numbers(fields: list[str]) -> int:
+    return sum(bool(_NUMBER.fullmatch(field)) for field in fields)
 
 
 def _column_names(line: str, separator: str | None) -> list[str]:
@@ -94,10 +121,15 @@ def _columns(table: Table, entry: Entry) -> list[int]:
 
 def _point(line: str, number: int, table: Table, columns: list[int], entry: Entry) -> list[float]:
     """The slow way, for lines that NumPy refuses."""
-    fields = table.fields(line.translate(PLAIN).partition("# ")[0])
-    if not any(fields) or fields[0].startswith("#"):
+    # A comma within quotes separates nothing.
+    unquoted = re.sub(r'"[^"]*"', lambda quoted: quoted[0].replace(",", "'"), line)
+    plain = (unquoted if table.separator == "," else line).translate(PLAIN)
+    fields = table.fields(_COMMENT.sub("", plain))
+    if not any(fields):
         return []
     try:
+        if any(fields[max(table.width, max(columns) + 1) :]):
+            raise ValueError("a column too many")
         x, y, value = (fields[column] for column in columns)
         return [float(x), float(y), np.nan if value.lower() in MISSING_WORDS else float(value)]
     except (ValueError, IndexError):

@@ -55,7 +55,7 @@ def test_dialects(tmp_path, name, text, dialect):
 
 def test_columns_follow_their_header_and_points_any_order(tmp_path):
     rows = [line.split() for line in POINTS.splitlines()]
-    lines = [f"{n},{rows[n][2]},{rows[n][1]},{rows[n][0]}" for n in (1, 4, 0, 2, 3)]
+    lines = [f"p{n},{rows[n][2]},{rows[n][1]},{rows[n][0]}" for n in (1, 4, 0, 2, 3)]
     assert_reads(tmp_path / "a.csv", "\n".join(["id,elevation,northing,easting", *lines]).encode())
 
 
@@ -68,6 +68,9 @@ def test_columns_follow_their_header_and_points_any_order(tmp_path):
         ("a.xyz", POINTS + "100.75 200.75 9\n", "two values"),
         ("a.xyz", POINTS + "101.7531 200.2517 9\n", "do not form a grid"),
         ("a.xyz", POINTS + "total\n", "Line 6"),
+        ("a.xyz", POINTS.replace("1.5", "about"), "Line 1"),
+        ("a.xyz", POINTS.replace("2.25", "1 002.25"), "Line 2"),
+        ("a.csv", POINTS.replace(" ", ",").replace("2.25", '"1,002.25"'), "Line 2"),
     ],
 )
 def test_faulty_text_is_refused_rather_than_misread(tmp_path, name, text, cause):

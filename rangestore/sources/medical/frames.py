@@ -27,6 +27,7 @@ GROUPS = (
     *("PlanePositionSequence", "PlaneOrientationSequence", "PixelMeasuresSequence"),
     *("PixelValueTransformationSequence", "FrameContentSequence", "MREchoSequence"),
 )
+SERIES_KEYS = ("SeriesInstanceUID", "SeriesNumber", "SeriesDescription")
 MOMENT_KEYS = (
     *("TemporalPositionIndex", "TemporalPositionIdentifier", "FrameReferenceTime", "EchoTime"),
     *("EffectiveEchoTime", "TriggerTime", "AcquisitionNumber", "InstanceNumber"),
@@ -138,10 +139,7 @@ def _frame(header: Dataset, pixels: PixelData, number: int, elements: _Elements)
         dtype=dtype if lut is None else lut[1].dtype,
         shape=(header.get("SamplesPerPixel") or 1, header.Rows, header.Columns),
         band=_band(elements),
-        series=Series(
-            *(str(elements.get(key) or "") for key in ("SeriesInstanceUID", "SeriesNumber")),
-            str(elements.get("SeriesDescription") or ""),
-        ),
+        series=Series(*(str(elements.get(key) or "") for key in SERIES_KEYS)),
         instance=str(elements.get("SOPInstanceUID") or pixels.entry),
         tags={
             key: str(value) for key in TECHNICAL_TAGS if (value := elements.get(key)) is not None

@@ -31,6 +31,7 @@ class PixelData(NamedTuple):
         decoder = get_decoder(self.syntax)
         # pydicom would try GDCM first, which is needed only for plain and lossless JPEG.
         plugin = next((p for p in ("pyjpegls", "pylibjpeg") if p in decoder.available_plugins), "")
+        file: Any
         with self.entry.open() as file, readable(self.entry):
             if self.offset is None:
                 return decoder.as_array(pydicom.dcmread(file), index=frame)[0]
