@@ -99,7 +99,7 @@ def _put(counts: Array, codes: Array, data: Array, position: int, run: int, numb
 
 @kernel
 def _write(blocks: Array, counts: Array, codes: Array, data: Array) -> int:
-    position = zero = np.int64(0)
+    position, zero = 0, int(np.int64(0))
     for top in range(0, blocks.shape[0], SIDE):
         for left in range(0, blocks.shape[1], SIDE):
             number, run = np.int64(blocks[top, left]), zero
@@ -127,7 +127,7 @@ def _read(data: Array, position: int, low_table: Array, table: Array, blocks: Ar
             while place < SIDE * SIDE:
                 word, _ = read_bits(data, position, np.int64(LONGEST + _SIZES))
                 start = np.uint64(word & (1 << LONGEST) - 1)
-                entry = np.int64(table[start] if place else low_table[start])
+                entry = int(np.int64(table[start] if place else low_table[start]))
                 length, symbol = entry & 31, entry >> 5 if place else entry >> 5 << 4
                 size, place = symbol >> 4, place + (symbol & 15)
                 if not length or place >= SIDE * SIDE:

@@ -32,7 +32,7 @@ _NO_PIXELS, _NO_CONTEXTS = np.zeros((0, 0), np.int32), np.zeros((0, 0), np.uint8
 
 def decode_plane(payload: Payload, stride: int) -> Array:
     """Every `stride`th row and column, for a power of two. No finer level is rebuilt."""
-    data = np.require(payload.body, requirements="CW")
+    data = np.require(payload.body, None, ["C", "W"])
     header, at = read_header(data)
     present = payload.present[:0] if payload.valid is None else payload.present
     frame = header.frame(payload.shape, present, _NO_PIXELS)

@@ -77,7 +77,7 @@ def low_band_valid(header: Header, frame: Frame, valid: Array | None) -> Array:
 def code_low_band(
     frame: Frame, gap: int, valid: Array, quantizer: Quantizer, numbers: Array
 ) -> Array:
-    """The rebuilt low band. It fills the uint32 `numbers` if the frame has pixels, or reads them."""
+    """The rebuilt low band. It fills `numbers` if the frame has pixels, or else reads them."""
     rebuilt = np.empty(valid.shape, np.int32)
     _dpcm(frame, gap, valid, quantizer, numbers, rebuilt)
     return rebuilt
@@ -96,7 +96,8 @@ def _dpcm(
             if len(frame.pixels) and valid[y, x]:
                 value = (frame.pixels[y * gap, x * gap] - frame.origin) << frame.shift
                 residual = np.int64(np.int32(value - guess))
-                size = max((abs(residual) + overshoot) // step, 1) * (abs(residual) > dead_zone)
+                size = max(int(abs(residual) + overshoot) // step, 1)
+                size = size if abs(residual) > dead_zone else 0
                 numbers[y, x] = fold(-size if residual < 0 else size)
             value = np.int32(guess + unfold(np.int64(numbers[y, x])) * step)
             rebuilt[y, x] = min(max(value, frame.low), frame.high)

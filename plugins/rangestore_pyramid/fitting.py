@@ -69,7 +69,7 @@ def _sample(frame: Frame, level: Level, band: Band, runs: Array, table: Array) -
 
     Bits grow with the logarithm of a residual, and the scale keeps large ones from ruling the fit.
     """
-    pitch, half, count = table.shape[1], len(band.weights) >> 1, np.int64(0)
+    pitch, half, count = table.shape[1], len(band.weights) >> 1, 0
     step = np.float32(band.quantizer.step)
     for run in runs:
         y, x = divmod(run * LANES, band.numbers.shape[1])

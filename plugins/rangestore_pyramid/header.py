@@ -37,7 +37,7 @@ class Header(NamedTuple):
         origin = (self.minimum + self.maximum + 1) >> 1
         low, high = ((limit - origin) << self.shift for limit in (self.minimum, self.maximum))
         # One type of array means one compiled kernel.
-        present, pixels = (np.require(array, requirements="CW") for array in (present, pixels))
+        present, pixels = (np.require(array, None, ["C", "W"]) for array in (present, pixels))
         return Frame(present.view(np.int32), pixels, *shape, origin, self.shift, low, high)
 
 

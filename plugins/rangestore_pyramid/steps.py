@@ -70,8 +70,8 @@ def row_at(rows: Array, step: float) -> Array:
 
 
 def table_row(name: str, step: float, span: int) -> Array:
-    """Table I at any mean step, stretched for data that spans more than 8 bits."""
-    return row_at(np.array(TABLES[name]) * max(span / 255, 1), step)
+    """Table I at any mean step, scaled to the data's span so that its unit does not matter."""
+    return row_at(np.array(TABLES[name]) * (max(span, 1) / 255), step)
 
 
 def uniform_steps(row: Array, levels: int) -> list[Step]:
