@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,9 @@ from rangestore.arrays import Array, DType
 from rangestore.errors import SourceError
 from rangestore.raster.description import Raster
 from rangestore.sources.base import Pixels, Region, Source
+from rangestore.sources.entry import Entry
+from rangestore.sources.scratch import Scratch
+from rangestore.sources.spool import unpack
 from rangestore.sources.values import check_shape, chosen_nodata, stored_dtype
 
 LEADING_DIMS = {2: (), 3: ("band",), 4: ("time", "band")}
@@ -63,16 +65,20 @@ class ArraySource(Source):
 class NpySource(Source):
     """A .npy file, mapped for each read so that its pages do not pile up in memory."""
 
-    def __init__(self, path: Path, nodata: float | None = None) -> None:
-        self.paths = (path,)
-        self.raster = describe_array(self._mapped(), nodata, str(path))
+    def __init__(self, entry: Entry, scratch: Scratch, nodata: float | None = None) -> None:
+        self.paths, self._scratch = (entry.path,), scratch
+        self._plain = unpack(entry, scratch)
+        self.raster = describe_array(self._mapped(), nodata, str(entry))
 
     def read(self, region: Region) -> Pixels:
         return Pixels(cut_region(self._mapped(), region, self.raster.dtype).copy())
 
+    def close(self) -> None:
+        self._scratch.close()
+
     def _mapped(self) -> Array:
         try:
-            return np.lib.format.open_memmap(self.paths[0], mode="r")
+            return np.lib.format.open_memmap(self._plain, mode="r")
         except (OSError, ValueError) as error:
             raise SourceError(
                 f"Cannot read {self.paths[0]}: {error}. "

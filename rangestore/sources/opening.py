@@ -14,7 +14,7 @@ from rangestore.errors import OptionError, SourceError
 from rangestore.sources.array import ArraySource
 from rangestore.sources.base import Source
 from rangestore.sources.finding import find_candidates, is_address
-from rangestore.sources.grids import chosen_crs, chosen_transform
+from rangestore.sources.grids import chosen_crs, chosen_transform, same_crs
 from rangestore.sources.joining import join
 from rangestore.sources.medical import open_medical
 from rangestore.sources.scratch import Scratch
@@ -58,7 +58,7 @@ def open_source(
             )
         for tile in tiles:
             _place(tile.source, wkt, placed)
-        is_settled = len(tiles) == 1 and tiles[0].source.raster.grid.crs == wkt
+        is_settled = len(tiles) == 1 and same_crs(tiles[0].source.raster.grid.crs, wkt)
         if resolution is None and (wkt is None or is_settled):
             return join(tiles)
         from rangestore.sources.regridding import regrid

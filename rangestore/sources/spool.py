@@ -13,6 +13,7 @@ from rangestore.arrays import Array, DType
 from rangestore.errors import SourceError
 from rangestore.raster.description import Raster
 from rangestore.sources.base import Pixels, Region
+from rangestore.sources.entry import Entry
 from rangestore.sources.scratch import Scratch
 
 
@@ -71,6 +72,21 @@ class Spool:
         mapped = np.asarray(np.memmap(self._path, self._record, "r", shape=self._shape))
         records = mapped[rows, planes, cols].swapaxes(0, 1)
         return Pixels(*(records[field].copy() for field in self._record.names or ()))
+
+
+def unpack(entry: Entry, scratch: Scratch) -> Path:
+    """The file itself or, since a packed one cannot be entered in the middle, a plain copy."""
+    if not entry.member and not entry.is_gzip:
+        return entry.path
+    copy = scratch.new_path().with_suffix(entry.suffix)
+    with entry.open() as packed, copy.open("wb") as plain:
+        while block := packed.read(1 << 20):
+            try:
+                plain.write(block)
+                plain.flush()
+            except OSError as error:
+                raise no_room(copy.parent, error) from error
+    return copy
 
 
 def no_room(folder: Path, error: OSError) -> SourceError:

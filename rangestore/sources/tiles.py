@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -71,7 +72,12 @@ class Opener:
             return self.open_zarr(str(entry.path))
         if entry.suffix == ".npy":
             self.refuse_variable(str(entry))
-            return NpySource(entry.path, self.nodata)
+            return NpySource(entry, self.scratch, self.nodata)
+        if entry.suffix == ".hgt" and not re.match(r"[ns]\d\d[ew]\d{3}", entry.name.lower()):
+            raise SourceError(
+                f"{entry} has lost its position, which an .hgt file holds only in its name. "
+                "Name it after its south-west corner, such as N45E006.hgt."
+            )
         head = (
             text.read_head(entry) if entry.suffix in TEXT_SUFFIXES and entry.path.is_file() else ""
         )

@@ -51,6 +51,8 @@ def test_packed_srtm_tiles(tmp_path):
     assert_same(found, np.hstack([values, values[:, 1:]]))
     assert raster.grid.transform[2] == pytest.approx(6 - 0.5 / 1200)
     assert len(list(tmp_path.iterdir())) == 2
+    with pytest.raises(SourceError, match="south-west corner"):
+        load((tmp_path / "N45E007.hgt.gz").rename(tmp_path / "alps.hgt.gz"))
 
 
 @pytest.mark.parametrize(
@@ -122,6 +124,8 @@ def test_crs_and_transform_place_a_plain_raster(tmp_path):
     np.save(tmp_path / "a.npy", np.asfortranarray(ramp((2, 20, 30), ">f4")))
     raster, found = load(tmp_path / "a.npy", crs=32633, transform=at())
     assert_same(found, ramp((2, 20, 30)))
+    (tmp_path / "b.npy.gz").write_bytes(gzip.compress((tmp_path / "a.npy").read_bytes()))
+    assert_same(load(tmp_path / "b.npy.gz")[1], found)
     assert (raster.grid.transform, "33N" in raster.grid.crs) == (at()[:6], True)
 
 

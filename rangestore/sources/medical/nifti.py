@@ -16,7 +16,7 @@ from rangestore.sources.base import Pixels, Region
 from rangestore.sources.entry import Entry
 from rangestore.sources.layout import BlockSource, block_of_slices
 from rangestore.sources.scratch import Scratch
-from rangestore.sources.spool import no_room
+from rangestore.sources.spool import unpack
 from rangestore.sources.values import check_shape, chosen_nodata, stored_dtype
 
 MILLIMETRES = {1: 1000.0, 3: 0.001}
@@ -27,14 +27,14 @@ OUTER_DIMS = ("time", "component", "dim_6", "dim_7")
 class NiftiSource(BlockSource):
     def __init__(self, entry: Entry, scratch: Scratch, nodata: float | None) -> None:
         self._scratch = scratch
-        image = _load(self._unpack(entry) if entry.member else entry.path, str(entry))
+        image = _load(unpack(entry, scratch) if entry.member else entry.path, str(entry))
         voxels = image.dataobj
         self._offset, self._dtype = int(voxels.offset), voxels.dtype
         self._packed = Entry(Path(voxels.file_like))
         self.paths = (entry.path, self._packed.path)
         self.raster = _describe(image, nodata, str(entry))
         self.block = block_of_slices(self.raster.plane_shape)
-        self._plain = self._unpack(self._packed) if self._packed.is_gzip else self._packed.path
+        self._plain = unpack(self._packed, scratch)
         size = self._offset + self._dtype.itemsize * int(np.prod(self.raster.shape))
         if self._plain.stat().st_size < size:
             raise SourceError(f"{entry} ends before its last voxel. Check that it is complete.")
@@ -51,18 +51,6 @@ class NiftiSource(BlockSource):
 
     def close(self) -> None:
         self._scratch.close()
-
-    def _unpack(self, entry: Entry) -> Path:
-        """A gzip stream cannot be entered in the middle."""
-        copy = self._scratch.new_path().with_suffix(".nii")
-        with entry.open() as packed, copy.open("wb") as plain:
-            while block := packed.read(1 << 20):
-                try:
-                    plain.write(block)
-                    plain.flush()
-                except OSError as error:
-                    raise no_room(copy.parent, error) from error
-        return copy
 
 
 def _load(path: Path, label: str) -> Any:
