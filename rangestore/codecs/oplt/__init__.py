@@ -16,6 +16,7 @@ from rangestore.codecs.oplt import stream
 from rangestore.codecs.oplt.bases import MODES, TRANSFORMS
 from rangestore.codecs.oplt.encoder import PlaneEncoder
 from rangestore.codecs.oplt.general import OrderPreservingTransform
+from rangestore.codecs.oplt.header import UNBOUNDED
 from rangestore.codecs.oplt.search import smallest_within_tolerance
 from rangestore.errors import OptionError
 
@@ -53,9 +54,9 @@ class Oplt(Codec):
     def encode(self, plane: Plane) -> Encoded:
         encoder = PlaneEncoder(plane, self.transform, self.mode, self.predict)
         if plane.step is not None:
-            return encoder.encode(plane.step, stream.UNBOUNDED)
+            return encoder.at_step(plane.step, UNBOUNDED)
         if self.step is not None:
-            return encoder.encode(self.step, plane.tolerance or stream.UNBOUNDED)
+            return encoder.at_step(self.step, plane.tolerance or UNBOUNDED)
         return smallest_within_tolerance(encoder)
 
     @classmethod

@@ -4,31 +4,46 @@ from __future__ import annotations
 
 import itertools
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from rangestore.arrays import Array
+from rangestore.arrays import Array, ceil_div
+from rangestore.codecs.cells import Cells
 from rangestore.codecs.correction import write_turns
 from rangestore.codecs.interface import Encoded, Plane, UnsuitableError
 from rangestore.codecs.oplt import stream
 from rangestore.codecs.oplt.bases import analyse, cell_basis
 from rangestore.codecs.oplt.dc_terms import index_of_blocks, terms_of_index
 from rangestore.codecs.oplt.fitting import fit_model
+from rangestore.codecs.oplt.header import EXACT, UNBOUNDED, Header, storable_step, write_header
 from rangestore.codecs.oplt.levelling import level_blocks
 from rangestore.codecs.oplt.lifting import coefficients_of, lift
 from rangestore.codecs.oplt.model import Model, write_model
 from rangestore.codecs.oplt.scratch import fill_lanes, work_arrays
-from rangestore.codecs.oplt.stream import EXACT, UNBOUNDED, Header
 from rangestore.codecs.oplt.sweep import AREA, NO_STREAMS, Symbols, sweep
 from rangestore.codecs.predictive.tiles import Residuals, write_tiles
 from rangestore.entropy.alphabet import BINS
 from rangestore.entropy.tans import SKIP, count_numbers
 from rangestore.kernels.bitmap import TILE, as_tiles, join_tiles, pad_to_tiles
 
-_SAMPLE_TILES = 256
+_SAMPLE_TILES = {"fast": 64, "default": 256, "max": 512}
 _MAX_BODY = 1 << 28  # Lanes hold bit positions in 31 bits.
 _FINEST_SHARE = 2.0**-22
 """Of a cell's range: float32 resolves no finer step."""
+_FLATTENING_ROUNDS, _FEW_FLAT = 4, 1 / 256
+
+
+class _Recovery(NamedTuple):
+    """What the decoder will recover from some AC coefficients, and the index that goes with it."""
+
+    model: Model
+    symbols: Symbols
+    shapes: Array
+    turns: Array
+    cells: Cells
+    overshoots: Array
+    """How far each block's DC term lies from what the index says."""
 
 
 class PlaneEncoder:
@@ -38,65 +53,79 @@ class PlaneEncoder:
         self.plane, self.transform, self.mode, self.predict = plane, transform, mode, predict
         tiles = as_tiles(pad_to_tiles(plane.filled)).reshape(-1, TILE, TILE)
         self.count, self.tiles = len(tiles), fill_lanes(np.arange(len(tiles)))
-        self.pixels = tiles[self.tiles]
+        self.pixels = tiles if self.count == len(self.tiles) else tiles[self.tiles]
+        self.pixels = np.require(self.pixels, requirements=["C", "W"])
         low, high = plane.cells.minimum, plane.cells.maximum
         self.limits = int(low[low <= high].min()), int(high[low <= high].max())
 
     @cached_property
-    def coefficients(self) -> Array:
+    def _coefficients(self) -> Array:
         left_right = self.mode == "left-right"
         basis = cell_basis(self.transform, self.plane.cell_size, left_right, exact=False)
         return analyse(self.pixels, basis)
 
-    def encode(self, step: float, tolerance: int) -> Encoded:
-        """Code at a step and correct to a tolerance. They may be `EXACT` and `UNBOUNDED`."""
-        plane, size, ranges = self.plane, self.plane.cell_size, self.plane.cells
-        if step != EXACT:
-            widest = (ranges.maximum - ranges.minimum).max()
-            step = stream.storable_step(max(step, _FINEST_SHARE * widest))
+    def exact(self, tolerance: int) -> Encoded:
+        """Round the pixels to multiples of 2T + 1, and lose nothing more."""
+        header = Header(self.transform, self.mode, EXACT, tolerance)
+        (size, low, high, _), pixels, width = self.plane.cells, self.pixels, 2 * tolerance + 1
+        quotients = pixels
+        if tolerance:
+            # Centred in the plane's range, the multiples need never leave it.
+            first = self.limits[0] + (self.limits[1] - self.limits[0]) % width // 2
+            quotients, low, high = (
+                (part - first + tolerance) // width for part in (pixels, low, high)
+            )
+            pixels = quotients * width + first
+        lifted = lift(quotients, header.tables(size)[1], size)
+        return self._write(header, low < high, self._recover(header, pixels, lifted, low < high))
+
+    def at_step(self, step: float, tolerance: int) -> Encoded:
+        """Quantize the coefficients, and correct the pixels unless the tolerance is `UNBOUNDED`."""
+        spans = self.plane.cells.maximum - self.plane.cells.minimum
+        step = storable_step(max(step, _FINEST_SHARE * spans.max()))
         header = Header(self.transform, self.mode, step, tolerance)
-        if step == EXACT:
-            # Centred in the plane's range, the multiples of 2T + 1 need never leave it.
-            width = 2 * tolerance + 1
-            origin = self.limits[0] + (self.limits[1] - self.limits[0]) % width // 2 - tolerance
-            low, high = (ranges.minimum - origin) // width, (ranges.maximum - origin) // width
-            pixels = (self.pixels - origin) // width if tolerance else self.pixels
-            varied, targets = low < high, lift(pixels, header.tables(size)[1], size)
-            pixels = pixels * width + (origin + tolerance) if tolerance else pixels
-        else:
-            varied = ranges.maximum - ranges.minimum > 2 * max(tolerance, 0)
-            pixels, targets = self.pixels, self.coefficients
-        shapes, encoded, header = self._code_coefficients(targets, varied, header)
+        varied = spans > 2 * max(tolerance, 0)
+        recovery = self._recover(header, self.pixels, self._coefficients, varied)
+        # A cell that comes out flat needs no coefficients. Dropping them changes its neighbours.
+        for _ in range(_FLATTENING_ROUNDS):
+            flattened = varied & (recovery.cells.minimum == recovery.cells.maximum)
+            if flattened.mean() <= _FEW_FLAT:
+                break
+            varied &= ~flattened
+            recovery = self._recover(header, self.pixels, self._coefficients, varied)
+        return self._write(header, varied, recovery)
 
-        # The DC terms are taken from the recovered blocks, so the index describes what decodes.
-        turns = np.zeros_like(shapes)
+    def _recover(self, header: Header, pixels: Array, targets: Array, varied: Array) -> _Recovery:
+        """The DC terms are taken from the recovered blocks, so the index describes what decodes."""
+        plane, size = self.plane, self.plane.cell_size
+        coded = -stream.cells_by_tile(varied, size, plane.present)
+        model = self._fit(header, targets, coded != 0)
+        outputs = np.empty(targets.shape, np.uint32), np.empty(targets.shape, np.int32)
+        symbols, shapes = Symbols(targets.view(np.int32), *outputs), np.empty_like(pixels)
+        plan = self.tiles, coded, *header.tables(size), model, header.step
+        sweep(*plan, NO_STREAMS, symbols, work_arrays(), shapes)
+
+        shapes = shapes[: self.count]
+        turns = np.zeros_like(shapes) if header.corrected else shapes
         lows, highs = np.empty((2, 2, *varied.shape), np.int64)
-        bound = tolerance if header.corrected else UNBOUNDED
-        laid = shapes * (2 * tolerance + 1) if step == EXACT and tolerance else shapes
-        settings = ranges[:3], varied, header.left_right, bound
+        tolerance = header.tolerance if header.corrected else UNBOUNDED
+        laid = shapes * header.shape_unit if header.shape_unit > 1 else shapes
+        settings = plane.cells[:3], varied, header.left_right, tolerance
         level_blocks(pixels, plane.present, *settings, laid, turns, lows, highs)
-        spacing = max(round(step / size), 1) if tolerance == UNBOUNDED else 1
-        cells, values = index_of_blocks(lows, highs, size, self.mode, self.limits, spacing)
-        terms, flat = terms_of_index(cells, self.mode), cells.minimum >= cells.maximum
-        overshoots = np.where(flat | (lows > highs) & header.left_right, 0, values - terms.values)
-        terms = terms._replace(values=terms.values + overshoots)
 
-        lists = stream.write_sparse(varied & flat) + stream.write_sparse(overshoots)
-        shared = stream.write_header(header) + lists + encoded.shared
-        encoded = encoded._replace(shared=shared, sides=cells.sides)
-        if header.corrected:
-            varied_pixels = stream.pixels_of(varied, size, plane.present)
-            encoded = _append(encoded, write_turns(join_tiles(turns, plane.shape), varied_pixels))
-        if not tolerance:
-            return encoded
-        corrections = turns if header.corrected else None
-        stream.anchor(shapes, self.tiles, plane.present, cells, terms, header, corrections)
-        return encoded._replace(decoded=join_tiles(shapes, plane.shape))
+        # A step in an orthonormal DC coefficient moves a block by the step over M.
+        spacing = max(round(header.step / size), 1) if header.tolerance == UNBOUNDED else 1
+        cells, terms = index_of_blocks(lows, highs, size, self.mode, self.limits, spacing)
+        unused = (cells.minimum >= cells.maximum) | ((lows > highs) & header.left_right)
+        overshoots = np.where(unused, 0, terms - terms_of_index(cells, self.mode).values)
+        return _Recovery(model, symbols, shapes, turns, cells, overshoots)
 
-    def _fit(self, targets: Array, coded: Array, header: Header) -> Model:
+    def _fit(self, header: Header, targets: Array, coded: Array) -> Model:
         basis, lifting = header.tables(self.plane.cell_size)
         busy = np.flatnonzero(coded.any(axis=1))
-        sample = busy[:: -(-len(busy) // _SAMPLE_TILES)] if len(busy) else np.arange(1)
+        sample = np.arange(1)
+        if len(busy):
+            sample = busy[:: ceil_div(len(busy), _SAMPLE_TILES[self.plane.effort])]
         if header.step == EXACT:
             in_steps = coefficients_of(targets[sample], lifting, basis.order)
         else:
@@ -104,24 +133,33 @@ class PlaneEncoder:
         population = len(busy) / len(sample)
         return fit_model(in_steps, coded[sample], basis, lifting.pivots, population, self.predict)
 
-    def _code_coefficients(
-        self, targets: Array, varied: Array, header: Header
-    ) -> tuple[Array, Encoded, Header]:
-        """The recovered shapes, the coded coefficients with their model, and the full header."""
-        coded = -stream.cells_by_tile(varied, self.plane.cell_size, self.plane.present)
-        model = self._fit(targets, coded != 0, header)
-        outputs = np.empty(targets.shape, np.uint32), np.empty(targets.shape, np.int32)
-        symbols, shapes = Symbols(targets.view(np.int32), *outputs), np.empty_like(self.pixels)
-        plan = self.tiles, coded, *header.tables(self.plane.cell_size), model, header.step
-        sweep(*plan, NO_STREAMS, symbols, work_arrays(), shapes)
-        numbers = symbols.numbers.ravel()[: self.count * AREA]
-        contexts = symbols.contexts.ravel()[: self.count * AREA].astype(np.uint8)
-        counts = np.zeros((SKIP + 1, BINS), np.int64)
-        count_numbers(numbers, contexts, counts)
-        residuals = Residuals(np.arange(self.count), self.count, numbers, contexts, counts[:SKIP])
-        encoded, first_context = write_tiles(residuals, 10 if header.step == EXACT else 11)
-        encoded = encoded._replace(shared=write_model(model) + encoded.shared)
-        return shapes[: self.count], encoded, header._replace(first_context=first_context)
+    def _write(self, header: Header, varied: Array, recovery: _Recovery) -> Encoded:
+        plane, (model, symbols, shapes, turns, cells, overshoots) = self.plane, recovery
+        encoded, first_context = _write_symbols(symbols, self.count, header)
+        shared = write_header(header._replace(first_context=first_context))
+        shared += stream.write_sparse(varied & (cells.minimum >= cells.maximum))
+        shared += stream.write_sparse(overshoots) + write_model(model) + encoded.shared
+        encoded = encoded._replace(shared=shared, sides=cells.sides)
+        if header.corrected:
+            corrected = stream.pixels_of(varied, cells.size, plane.present)
+            encoded = _append(encoded, write_turns(join_tiles(turns, plane.shape), corrected))
+        if not header.tolerance:
+            return encoded
+        terms = terms_of_index(cells, self.mode)
+        terms.values[:] += overshoots
+        corrections = turns if header.corrected else None
+        stream.anchor(shapes, self.tiles, plane.present, cells, terms, header, corrections)
+        return encoded._replace(decoded=join_tiles(shapes, plane.shape))
+
+
+def _write_symbols(symbols: Symbols, tiles: int, header: Header) -> tuple[Encoded, int]:
+    numbers = symbols.numbers.ravel()[: tiles * AREA]
+    contexts = symbols.contexts.ravel()[: tiles * AREA].astype(np.uint8)
+    counts = np.zeros((SKIP + 1, BINS), np.int64)
+    count_numbers(numbers, contexts, counts)
+    residuals = Residuals(np.arange(tiles), tiles, numbers, contexts, counts[:SKIP])
+    # Quantized coefficients are mostly zero, and only a large table makes a zero nearly free.
+    return write_tiles(residuals, 10 if header.step == EXACT else 11)
 
 
 def _append(first: Encoded, second: Encoded) -> Encoded:
@@ -129,13 +167,9 @@ def _append(first: Encoded, second: Encoded) -> Encoded:
     assert first.tile_lengths is not None and second.tile_lengths is not None
     if len(first.body) + len(second.body) >= _MAX_BODY:
         raise UnsuitableError("The streams are too long.")
-    pieces = zip(
-        _split(first.body, first.tile_lengths),
-        _split(second.body, second.tile_lengths),
-        strict=True,
-    )
+    pieces = _split(first.body, first.tile_lengths), _split(second.body, second.tile_lengths)
     return first._replace(
-        body=b"".join(itertools.chain.from_iterable(pieces)),
+        body=b"".join(itertools.chain.from_iterable(zip(*pieces, strict=True))),
         shared=first.shared + second.shared,
         tile_lengths=first.tile_lengths + second.tile_lengths,
     )
