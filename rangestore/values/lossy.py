@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from rangestore.arrays import Array
-from rangestore.values.lossless import Lattice
+from rangestore.values.lossless import Lattice, on_lattice
 from rangestore.values.mapping import Keys, Segment, Steps
 from rangestore.values.pixels import INTEGER_LIMIT, Integers, ValidValues, nearest_steps
 
@@ -43,10 +43,17 @@ def within_bound(
         reach = math.floor((bound - (0 if exact else _spacing(source, size))) / lattice.spacing)
         if reach < 1 and lattice.spacing >= step * (2 * tolerance + 1):
             return None
-        if (2 * reach + 1) * lattice.spacing > step * (2 * tolerance + 1) and reach < 1 << 20:
+        wider = (2 * reach + 1) * lattice.spacing > step * (2 * tolerance + 1)
+        if wider and reach < 1 << 20 and _all_fit(source, lattice):
             spacing = lattice.step if fine else lattice.step * (2 * reach + 1)
             return quantize(source, spacing, reach * fine, cuts, size, lattice.divisor)
     return quantize(source, step, tolerance, cuts, size) if step else None
+
+
+def _all_fit(source: ValidValues, lattice: Lattice) -> bool:
+    """A value off the lattice would be rounded to it first, and could then miss the bound."""
+    integers = on_lattice(source, lattice)
+    return integers is not None and (integers.strays is None or not integers.strays.any())
 
 
 def _usual_size(source: ValidValues) -> float:
