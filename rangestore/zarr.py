@@ -54,7 +54,9 @@ class _Serializer(ArrayBytesCodec, ArrayBytesCodecPartialDecodeMixin):
         return f"{type(self).__name__}({', '.join(shown)})"
 
     def validate(self, *, shape: Any, dtype: Any, chunk_grid: Any) -> None:
-        Form(getattr(chunk_grid, "chunk_shape", ()), dtype.to_native_dtype().newbyteorder("=")).check()
+        Form(
+            getattr(chunk_grid, "chunk_shape", ()), dtype.to_native_dtype().newbyteorder("=")
+        ).check()
 
     def compute_encoded_size(self, input_byte_length: int, chunk_spec: Any) -> int:
         raise NotImplementedError("The size depends on the values.")
@@ -82,7 +84,9 @@ class _Serializer(ArrayBytesCodec, ArrayBytesCodecPartialDecodeMixin):
     async def _decode_single(self, chunk_bytes: Any, chunk_spec: Any) -> Any:
         return await asyncio.to_thread(self._decode_sync, chunk_bytes, chunk_spec)
 
-    async def _decode_partial_single(self, byte_getter: Any, selection: Any, chunk_spec: Any) -> Any:
+    async def _decode_partial_single(
+        self, byte_getter: Any, selection: Any, chunk_spec: Any
+    ) -> Any:
         window, rest = _bounding_window(selection, chunk_spec.shape)
         in_part = 2 * window.size < np.prod(chunk_spec.shape) and hasattr(byte_getter, "store")
         first = RangeByteRequest(0, _FIRST_READ) if in_part else None

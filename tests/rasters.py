@@ -30,7 +30,17 @@ def rasters(draw, dtypes=DTYPES, sides=SIDES):
     if dtype.kind == "f":
         limits = np.finfo(dtype)
         values = FLOAT_STYLES[draw(st.sampled_from(sorted(FLOAT_STYLES)))](hills).astype(dtype)
-        odd = [np.nan, -np.nan, np.inf, -np.inf, -0.0, limits.max, limits.min, min(1e8, float(limits.max)), np.pi]
+        odd = [
+            np.nan,
+            -np.nan,
+            np.inf,
+            -np.inf,
+            -0.0,
+            limits.max,
+            limits.min,
+            min(1e8, float(limits.max)),
+            np.pi,
+        ]
         nodata = draw(st.sampled_from([None, np.nan, -9984.0, 0.0, 50.0, float(limits.min)]))
     else:
         limits = np.iinfo(dtype)

@@ -9,6 +9,7 @@ from rangestore.chunk.cell_spacing import divide_cells, multiply_cells
 from rangestore.codecs.cells import Cells, Sides, cell_grid
 from rangestore.entropy.golomb import (
     MAX_CODE_BYTES,
+    next_level,
     order_for,
     pack_numbers,
     read_golomb,
@@ -35,7 +36,9 @@ def write_cells(cells: Cells) -> bytes:
     return pack_numbers([spacing - 1, remainder]) + data[: (end + 7) >> 3].tobytes()
 
 
-def read_cells(stream: bytes, shape: Shape, size: int, occupied: Array | None, sided: bool) -> Cells:
+def read_cells(
+    stream: bytes, shape: Shape, size: int, occupied: Array | None, sided: bool
+) -> Cells:
     """`occupied` tells which cells have a valid pixel, or is None if all do."""
     grid, data = cell_grid(shape, size), padded(stream)
     (extra, remainder), start = unpack_numbers(data, 0, 2)
@@ -71,7 +74,10 @@ def _expect(rows: Array, col: int, corner: int, top: bool) -> tuple[int, int, in
     low = rows[north, _LOW]
     if col and not top:
         low += (3 * (rows[west, _LOW] - corner) + (rows[east, _LOW] - low) + 2) >> 2
-        low = min(max(low, min(rows[west, _LOW], rows[north, _LOW])), max(rows[west, _LOW], rows[north, _LOW]))
+        low = min(
+            max(low, min(rows[west, _LOW], rows[north, _LOW])),
+            max(rows[west, _LOW], rows[north, _LOW]),
+        )
     span = rows[north, _SPAN] + ((rows[west, _SPAN] - rows[north, _SPAN]) >> 1)
     span_level = 2 * (rows[west, _SPAN_MISS] + rows[north, _SPAN_MISS]) + rows[east, _SPAN_MISS]
     low_level = 2 * (rows[west, _LOW_MISS] + rows[north, _LOW_MISS]) + rows[east, _LOW_MISS]
@@ -141,21 +147,40 @@ def _read_ranges(minimum: Array, maximum: Array, rows: Array, data: Array) -> in
     return position
 
 
+@inline
+def _differing_flags(minimum: Array, maximum: Array, sides: Array, first: int) -> int:
+    run = 0
+    for cell in range(first, len(minimum)):
+        if minimum[cell] < maximum[cell]:
+            if sides[0, cell] == sides[1, cell]:
+                break
+            run += 1
+    return run
+
+
 @kernel
 def _code_sides(
     minimum: Array, maximum: Array, sides: Array, data: Array, position: int, reading: bool
 ) -> int:
-    level = np.int64(8)
+    """MAX_flag is a raw bit. MIN_flag mostly differs from it, so runs of such cells are counted."""
+    level, run_level, run = np.int64(8), np.int64(32), np.int64(-1)
     for cell in range(len(minimum)):
         if minimum[cell] >= maximum[cell]:
             continue
-        flags, delta = sides[0, cell] | sides[1, cell] << 1, sides[2, cell]
+        if run < 0:
+            if reading:
+                run, position = read_golomb(data, position, order_for(run_level))
+            else:
+                run = _differing_flags(minimum, maximum, sides, cell)
+                position = write_golomb(data, position, run, order_for(run_level))
+            run_level = next_level(run_level, run)
+        max_flag, delta, run = sides[0, cell], sides[2, cell], max(run, 0) - 1
         if reading:
-            flags, position = read_bits(data, position, np.int64(2))
+            max_flag, position = read_bits(data, position, np.int64(1))
         else:
-            position = write_bits(data, position, flags, np.int64(2))
-        sides[0, cell], sides[1, cell] = flags & 1, flags >> 1
-        if flags == 0 or flags == 3:
+            position = write_bits(data, position, max_flag, np.int64(1))
+        sides[0, cell], sides[1, cell] = max_flag, max_flag ^ (run >= 0)
+        if run < 0:
             if reading:
                 delta, position = read_golomb(data, position, order_for(level))
             else:

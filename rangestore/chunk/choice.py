@@ -67,7 +67,9 @@ def code_within_bound(job: Job, codec: Codec | None, bound: float) -> Trial | No
         return None
     trials = [best]
     if codec is None and best.rate:
-        others = smallest(itertools.chain(map(attempt, rivals(job, best.rate, False)), _repeats(job, best)))
+        others = smallest(
+            itertools.chain(map(attempt, rivals(job, best.rate, False)), _repeats(job, best))
+        )
         trials += [] if others is None else [others]
     return next((trial for trial in sorted(trials, key=len) if trial.errors.largest <= bound), None)
 
@@ -116,7 +118,9 @@ def _repeats(job: Job, trial: Trial) -> Iterator[Trial | None]:
         return
     busy = np.flatnonzero(lengths)
     rows, cols = np.divmod(busy, trial.plane.present.shape[1])
-    whole = np.flatnonzero(((rows + 1) * TILE <= len(values)) & ((cols + 1) * TILE <= values.shape[1]))
+    whole = np.flatnonzero(
+        ((rows + 1) * TILE <= len(values)) & ((cols + 1) * TILE <= values.shape[1])
+    )
     count = 16 if job.settings.effort == "max" else 2
     chosen = whole[len(whole) // (2 * count) :: len(whole) // count + 1]
     parts = [values[rows[at] * TILE :, cols[at] * TILE :][:TILE, :TILE] for at in chosen]

@@ -15,7 +15,11 @@ _SHARED = ("max_error", "bpp", "psnr", "effort", "preserve", "nodata")
 def codec_name(module: str, class_name: str) -> str:
     """The codec id that a class such as `Oplt` stands for."""
     name = class_name.lower()
-    if class_name != name.capitalize() or name.startswith("_") or name not in [AUTO, *codec_names()]:
+    if (
+        class_name != name.capitalize()
+        or name.startswith("_")
+        or name not in [AUTO, *codec_names()]
+    ):
         raise AttributeError(f"module {module!r} has no codec {class_name!r}")
     return f"rangestore.{name}"
 

@@ -48,7 +48,9 @@ class Directory(NamedTuple):
 
 def write_directory(encoded: Encoded, hidden: bytes) -> bytes:
     tiled = encoded.tile_lengths is not None
-    lengths = np.array([len(encoded.body)] if encoded.tile_lengths is None else encoded.tile_lengths)
+    lengths = np.array(
+        [len(encoded.body)] if encoded.tile_lengths is None else encoded.tile_lengths
+    )
     fields = FieldWriter()
     fields.unsigned(tiled, len(hidden))
     if hidden:

@@ -18,6 +18,7 @@ from rangestore.errors import DamageError
 from rangestore.kernels.bitmap import count_bits, window_bitmap
 from rangestore.raster.window import Window
 from rangestore.values.mapping import Mapping, read_mapping
+from rangestore.values.ranges import Interval
 
 _SIDED, _NARROWED, _SMALL_CELLS, _BLANK = 1, 2, 4, 8
 
@@ -103,6 +104,12 @@ class ChunkIndex:
                 np.minimum.at(least, places, values)
                 np.maximum.at(most, places, values)
         return least, most, occupied
+
+    def possible(self, interval: Interval) -> Array:
+        """The bitmap of the valid pixels whose cells reach into an interval."""
+        least, most, _ = self.cell_ranges
+        touched = (least <= interval.high) & (most >= interval.low)
+        return self.valid & cell_pixels(touched, self.valid, self.cells.size)
 
 
 def occupied_cells(bitmap: Array, shape: Shape, size: int) -> Array:

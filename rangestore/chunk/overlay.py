@@ -36,7 +36,9 @@ def write_overlay(values: Array, listed: Array | None) -> bytes:
     changes = np.diff(bits, prepend=bits.dtype.type(0))
     fields = FieldWriter()
     fields.blob(write_mask(pack_bitmap(listed), (listed.shape[0], listed.shape[1])))
-    return bytes(fields) + zstd.compress(changes.view(np.uint8).reshape(len(bits), -1).T.tobytes(), 9)
+    return bytes(fields) + zstd.compress(
+        changes.view(np.uint8).reshape(len(bits), -1).T.tobytes(), 9
+    )
 
 
 def read_overlay(data: bytes, shape: Shape, dtype: DType) -> Overlay | None:

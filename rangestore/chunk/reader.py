@@ -96,7 +96,9 @@ class Chunk:
         """As `read`, into a C-contiguous plane in which the window's corner is at `origin`."""
         index, span = self.index, window.block_span((TILE, TILE))
         across = index.present.shape[1]
-        tiles = np.arange(span.top, span.bottom)[:, None] * across + np.arange(span.left, span.right)
+        tiles = np.arange(span.top, span.bottom)[:, None] * across + np.arange(
+            span.left, span.right
+        )
         tiles = tiles.ravel()
         target = out[origin[0] :, origin[1] :][: window.shape[0], : window.shape[1]]
         if target.shape != window.shape or window.overlap(Window.of_shape(self.shape)) != window:
@@ -109,21 +111,27 @@ class Chunk:
             tiles = kept
         for batch, integers in self.tiles(tiles):
             values = integers if index.mapping.is_identity else bits_of(index.values_of(integers))
-            fill, place = bits_of(index.fill).astype(values.dtype), tuple(window)
+            fill, place = bits_of(index.fill), tuple(window)
             place_tiles(values, batch, index.present, fill, place, bits_of(out), origin)
-        for overlay in index.exceptions, None if index.complete or needed is not None else self.hidden:
+        for overlay in (
+            index.exceptions,
+            None if index.complete or needed is not None else self.hidden,
+        ):
             if overlay is not None:
                 overlay.paint(target, window)
 
-    def read_reduced(self, stride: int) -> tuple[Array, Array]:
-        """Every `stride`th row and column, and which of those pixels are valid."""
-        index = self.index
-        valid = unpack_bitmap(index.valid, self.shape)[::stride, ::stride]
-        if self.directory.tiled or index.exceptions is not None or not index.present.any():
-            return self.read(needed=index.valid)[::stride, ::stride], valid
+    def read_reduced(self, stride: int) -> Array:
+        """Every `stride`th row and column."""
+        index, directory = self.index, self.directory
+        overlaid = index.exceptions is not None or directory.hidden_length
+        if directory.tiled or overlaid or not index.present.any():
+            return self.read()[::stride, ::stride]
         integers = codec_class(index.codec).decode_reduced(self._payload(_WHOLE), stride)
+        present = unpack_bitmap(index.present, self.shape)[::stride, ::stride]
+        if integers.shape != present.shape:
+            raise DamageError(f"its codec gave the shape {integers.shape}, not {present.shape}")
         self.pixels_decoded += integers.size
-        return np.where(valid, index.values_of(integers), index.fill[0]), valid
+        return np.where(present, index.values_of(integers), index.fill[0])
 
     def tiles(self, tiles: Array) -> Iterator[tuple[Array, Array]]:
         """Batches of tile numbers, which must rise, with their integers [tile, row, column]."""
@@ -133,7 +141,10 @@ class Chunk:
         rows, cols = np.divmod(tiles, self.index.present.shape[1])
         if self.directory.tiled:
             decode = codec.tile_decoder(self._payload(tiles))
-            heights, widths = np.minimum(height - rows * TILE, TILE), np.minimum(width - cols * TILE, TILE)
+            heights, widths = (
+                np.minimum(height - rows * TILE, TILE),
+                np.minimum(width - cols * TILE, TILE),
+            )
             self.pixels_decoded += int(heights @ widths)
         else:
             plane = codec.decode(self._payload(_WHOLE))
@@ -143,7 +154,9 @@ class Chunk:
             self.pixels_decoded += plane.size
         for at in range(0, len(tiles), _BATCH):
             part = np.s_[at : at + _BATCH]
-            integers = decode(tiles[part]) if self.directory.tiled else every[rows[part], cols[part]]
+            integers = (
+                decode(tiles[part]) if self.directory.tiled else every[rows[part], cols[part]]
+            )
             if integers.shape != (len(tiles[part]), TILE, TILE):
                 raise DamageError(f"its codec gave tiles of the shape {integers.shape}")
             yield tiles[part], np.ascontiguousarray(integers)
@@ -169,7 +182,9 @@ class Chunk:
                 raise DamageError("its pixels fail their checksum")
             body.data[start:end] = piece
         starts = directory.starts if directory.tiled else directory.starts[:1]
-        return Payload(self.shape, index.present, index.cells, padded(directory.shared), body, starts)
+        return Payload(
+            self.shape, index.present, index.cells, padded(directory.shared), body, starts
+        )
 
     def _read(self, ranges: list[tuple[int, int]]) -> Sequence[bytes]:
         if self._fetch is None or not ranges or ranges[-1][1] <= len(self._head):

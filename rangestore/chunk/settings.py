@@ -70,6 +70,9 @@ class Settings:
             raise OptionError(f"effort is {self.effort!r}. Choose one of: fast, default, max.")
         if len(levels) > MAX_LEVELS:
             raise OptionError(f"preserve has {len(levels)} levels. Give at most {MAX_LEVELS}.")
+        if (codec := self.named_codec) is not None:
+            names = (str(name).replace("-", "_") for name in self.options)
+            object.__setattr__(self, "options", {name: getattr(codec, name) for name in names})
         self._check_aims()
 
     def _check_aims(self) -> None:
@@ -84,9 +87,13 @@ class Settings:
     def named_codec(self) -> Codec | None:
         """None where each chunk's codec is chosen."""
         if not isinstance(self.codec, str) and not callable(self.codec):
-            raise OptionError(f"codec is {self.codec!r}. Give a name, or a function that picks one.")
+            raise OptionError(
+                f"codec is {self.codec!r}. Give a name, or a function that picks one."
+            )
         if not isinstance(self.options, Mapping):
-            raise OptionError(f"codec_options is {self.options!r}. Give a dict of names and values.")
+            raise OptionError(
+                f"codec_options is {self.options!r}. Give a dict of names and values."
+            )
         if isinstance(self.codec, str) and self.codec.removeprefix("rangestore.") != AUTO:
             return make_codec(self.codec, self.options)
         if self.options:
@@ -103,12 +110,31 @@ class Settings:
         """The codec of one chunk, or None for `auto`."""
         if isinstance(self.codec, str):
             return self.named_codec
-        choice = self.codec(np.ma.MaskedArray(values, False if valid is None else ~valid, copy=True))
+        choice = self.codec(
+            np.ma.MaskedArray(values, False if valid is None else ~valid, copy=True)
+        )
         name, options = choice if isinstance(choice, tuple) and len(choice) == 2 else (choice, {})
         if name is not None and not isinstance(name, str):
             raise OptionError(f"The codec function returned {choice!r}. Return a codec's name.")
         aims = self.max_error, self.bpp, self.psnr
         return Settings(name or AUTO, options, *aims, preserve=self.preserve).named_codec
+
+    def record(self) -> dict[str, Any]:
+        """As JSON, for the store's description. A function cannot be kept, so it becomes `auto`."""
+        codec = self.named_codec
+        rest = {
+            "options": dict(self.options),
+            "bpp": self.bpp,
+            "psnr": self.psnr,
+            "peak": self.peak,
+        }
+        return {
+            "codec": AUTO if codec is None else codec.name,
+            "effort": self.effort,
+            "max_error": self.max_error,
+            "preserve": list(self.preserve),
+            **{name: value for name, value in rest.items() if value},
+        }
 
     def cuts(self, dtype: DType) -> list[Number]:
         """The stored values that no pixel may rise to, or fall from."""

@@ -23,7 +23,9 @@ _CLOSE = 0.008
 def code_at_step(job: Job, codec: Codec, step: float, coarsen: bool = True) -> Trial | None:
     """Code at a quantizer step in stored units, with no bound on the error."""
     source, cuts = job.source, job.settings.cuts(job.form.dtype)
-    if not len(source.sample) or (source.dtype.kind != "f" and max(map(abs, source.extremes)) >= 2**52):
+    if not len(source.sample) or (
+        source.dtype.kind != "f" and max(map(abs, source.extremes)) >= 2**52
+    ):
         return None
     if not codec.lossy or job.settings.preserve:
         # Only a tolerance, not a bare step, keeps a codec's pixels on their side of a level.
@@ -55,7 +57,9 @@ def code_to_rate(job: Job, codec: Codec | None, bpp: float) -> Trial | None:
         trials = _search(job, candidate, miss, start, min(0.6, 1 / bpp))
         return min(trials, key=lambda trial: abs(miss(trial)), default=None)
 
-    found = [search(each) for each in ([codec] if codec else [Predictive(), *rivals(job, bpp, False)])]
+    found = [
+        search(each) for each in ([codec] if codec else [Predictive(), *rivals(job, bpp, False)])
+    ]
     return min(
         (trial for trial in found if trial is not None),
         key=lambda trial: (max(abs(miss(trial)), 0.025), trial.errors.squared),

@@ -89,4 +89,7 @@ def place_tiles(
                     target[np.uint64(left + x)] = source[x]
             else:
                 for x in range(first, end):
-                    target[np.uint64(left + x)] = source[np.uint64(x)] if word >> x & 1 else fill[0]
+                    target[np.uint64(left + x)] = source[np.uint64(x)]
+                for x in range(first, end if word != -1 else first):
+                    if not word >> x & 1:
+                        target[np.uint64(left + x)] = fill[0]

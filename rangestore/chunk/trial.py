@@ -98,7 +98,9 @@ class Job:
         index = write_index(
             self.form, self.shape, self.fill, codec, mapping, present, exceptions, cells
         )
-        return join_sections(index, write_directory(encoded, self.hidden), encoded.body, self.hidden)
+        return join_sections(
+            index, write_directory(encoded, self.hidden), encoded.body, self.hidden
+        )
 
 
 @dataclass(frozen=True)
@@ -163,7 +165,9 @@ def _checked_cells(codec: Codec, plane: Plane, encoded: Encoded) -> Cells:
 
 
 @kernel
-def _measure(original: Array, decoded: Array, present: Array, largest: Array, squared: Array) -> None:
+def _measure(
+    original: Array, decoded: Array, present: Array, largest: Array, squared: Array
+) -> None:
     """Each column has its own sums, which lets the loop run in SIMD."""
     for y in range(original.shape[0]):
         first, second = original[y], decoded[y]

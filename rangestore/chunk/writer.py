@@ -64,8 +64,9 @@ def _code_lossily(job: Job, codec: Codec | None) -> Trial | None:
         return code_to_rate(job, codec, settings.bpp)
     if settings.psnr:
         peak = settings.peak
-        if peak is None:
-            peak = signal_peak(job.values, job.valid)
+        peak = (
+            signal_peak(job.values, job.valid) if peak is None else settings.in_stored_units(peak)
+        )
         return code_to_quality(job, codec, peak / 10 ** (settings.psnr / 20))
     if codec is not None and (step := getattr(codec, "step", None)):
         return code_at_step(job, codec, settings.in_stored_units(step), coarsen=False)

@@ -146,7 +146,9 @@ def _scale(integers: Array, step: float, divisor: float, segments: Array, out: A
             found, end = 0, len(segments)
             while end - found > 1:
                 middle = (found + end) >> 1
-                found, end = (middle, end) if segments[middle, 0] <= integers[at] else (found, middle)
+                found, end = (
+                    (middle, end) if segments[middle, 0] <= integers[at] else (found, middle)
+                )
             value = (integers[at] + segments[found, 1]) * step / divisor
             out[at] = min(max(value, segments[found, 2]), segments[found, 3])
     elif divisor == 1:

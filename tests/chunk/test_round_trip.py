@@ -50,7 +50,9 @@ def test_lossless_is_bit_exact(raster, codec):
 )
 def test_a_bound_holds_and_costs_no_more_than_lossless(raster, codec, bound, levels):
     values, nodata, valid = raster
-    data = write_chunk(values, Settings(codec, max_error=bound, nodata=nodata, preserve=levels)).data
+    data = write_chunk(
+        values, Settings(codec, max_error=bound, nodata=nodata, preserve=levels)
+    ).data
     chunk = Chunk(data)
     decoded = chunk.read()
     assert decoded[~valid].tobytes() == values[~valid].tobytes()

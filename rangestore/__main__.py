@@ -1,0 +1,3 @@
+from rangestore.cli import main
+
+main()

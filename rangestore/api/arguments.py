@@ -1,0 +1,92 @@
+"""Users' windows, bands, bounds and chunk shapes, checked and put in one form."""
+
+from __future__ import annotations
+
+import operator
+from typing import Any
+
+from rangestore.arrays import Shape
+from rangestore.chunk.settings import number
+from rangestore.errors import OptionError
+from rangestore.raster.description import Raster
+from rangestore.raster.window import Window
+from rangestore.values.ranges import Bounds
+
+_STRICT_ENDS = {
+    "both": (False, False),
+    "left": (False, True),
+    "right": (True, False),
+    "neither": (True, True),
+}
+
+
+def bounds_of(low: Any, high: Any, inclusive: str = "both") -> Bounds:
+    low = None if low is None else number(low, "min")
+    high = None if high is None else number(high, "max")
+    if low is not None and high is not None and low > high:
+        raise OptionError(f"min ({low}) is above max ({high}). Swap them.")
+    if inclusive not in _STRICT_ENDS:
+        raise OptionError(f"inclusive is {inclusive!r}. Choose one of: {', '.join(_STRICT_ENDS)}.")
+    return Bounds(low, high, *_STRICT_ENDS[inclusive])
+
+
+def window_of(window: Any, shape: Shape) -> Window:
+    """From rasterio's Window or its four numbers, or rows and columns as slices or pairs."""
+    whole = Window.of_shape(shape)
+    if window is None:
+        return whole
+    try:
+        parts = tuple(window.flatten() if hasattr(window, "col_off") else window)
+        if len(parts) == 4:
+            left, top, width, height = map(round, parts)
+            asked = Window(top, left, top + height, left + width)
+        else:
+            (top, bottom), (left, right) = map(_span, parts, shape) if len(parts) == 2 else ()
+            asked = Window(top, left, bottom, right)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise OptionError(
+            f"window is {window!r}. Give a rasterio Window, ((top, bottom), (left, right)), "
+            "two slices, or (col_off, row_off, width, height)."
+        ) from error
+    if not asked.overlap(whole).size:
+        raise OptionError(
+            f"The window of rows {asked.top}:{asked.bottom} and columns {asked.left}:{asked.right} "
+            f"holds no pixel of this {shape[0]} x {shape[1]} raster. Move or widen it."
+        )
+    return asked.overlap(whole)
+
+
+def _span(part: Any, length: int) -> tuple[int, int]:
+    if isinstance(part, slice):
+        if part.step not in (None, 1):
+            raise ValueError("A window has no step.")
+        return part.indices(length)[:2]
+    start, end = part
+    return round(start or 0), round(length if end is None else end)
+
+
+def plane_of(band: Any, raster: Raster) -> int | None:
+    """Bands count from 1, as in GDAL. In a volume, each slice is one."""
+    if band is None:
+        return None
+    if whole_number(band, "band") > raster.plane_count:
+        raise OptionError(f"There is no band {band}. Choose from 1 to {raster.plane_count}.")
+    return int(band) - 1
+
+
+def whole_number(value: Any, name: str) -> int:
+    try:
+        if operator.index(value) >= 1:
+            return operator.index(value)
+    except TypeError:
+        pass
+    raise OptionError(f"{name} is {value!r}. Give a whole number of 1 or more.")
+
+
+def chunk_of(chunks: Any, shape: Shape) -> Shape:
+    """No larger than the raster."""
+    sides = list(chunks) if isinstance(chunks, tuple | list) else [chunks, chunks]
+    if len(sides) < 2 or any(side != 1 for side in sides[:-2]):
+        raise OptionError(f"chunks is {chunks!r}. Give one side, or rows and columns.")
+    rows, cols = (whole_number(side, "chunks") for side in sides[-2:])
+    return min(rows, shape[0]), min(cols, shape[1])

@@ -1,0 +1,133 @@
+"""An open store."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from rangestore.api.arguments import bounds_of, plane_of, whole_number, window_of
+from rangestore.api.query import Query
+from rangestore.arrays import Array, DType
+from rangestore.output import labelled
+from rangestore.output.files import PathLike, export_store
+from rangestore.query.selection import Selection
+from rangestore.store.objects import open_objects
+from rangestore.store.reading import read_window
+from rangestore.store.stored import Stored
+from rangestore.store.summary import summarize
+
+if TYPE_CHECKING:
+    import xarray
+
+
+def open(store: Any, *, storage_options: dict[str, Any] | None = None) -> Store:
+    """Open a store from a path, a URL or a Zarr store. Only its metadata is read."""
+    return Store(Stored(open_objects(store, storage_options)))
+
+
+class Store:
+    """A compressed raster with its index. Get one from `compress` or `open`."""
+
+    def __init__(self, stored: Stored) -> None:
+        self._stored = stored
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Rows and columns, after any axes of bands, slices or times."""
+        return self._stored.raster.shape
+
+    @property
+    def dtype(self) -> DType:
+        """Of the stored values."""
+        return self._stored.raster.dtype
+
+    @property
+    def nodata(self) -> int | float | None:
+        return self._stored.raster.nodata
+
+    @property
+    def crs(self) -> Any:
+        """A rasterio CRS, or None."""
+        from rasterio.crs import CRS
+
+        wkt = self._stored.raster.grid.crs
+        return None if wkt is None else CRS.from_wkt(wkt)
+
+    @property
+    def transform(self) -> Any:
+        """An Affine from pixel corners to the CRS, or None."""
+        from rasterio.transform import Affine
+
+        transform = self._stored.raster.grid.transform
+        return None if transform is None else Affine(*transform)
+
+    def info(self) -> dict[str, Any]:
+        """Size, ratio, codecs, bytes by section, and the errors that compression measured."""
+        return summarize(self._stored.layout, self._stored.table())
+
+    def read(
+        self, window: Any = None, *, band: int | None = None, masked: bool = False, stride: int = 1
+    ) -> Array:
+        """The stored values in memory, as rasterio gives them: unscaled, with nodata as it is.
+
+        Args:
+            window: A rasterio Window, ((top, bottom), (left, right)), or two slices.
+            band: One band or slice, counted from 1. The result is then 2-D.
+            masked: Give a masked array, whose mask is True where a pixel is missing.
+            stride: Keep every nth row and column. `pyramid` chunks then decode only coarse levels.
+        """
+        stored, raster = self._stored, self._stored.raster
+        plane, limit = plane_of(band, raster), window_of(window, raster.plane_shape)
+        planes = range(raster.plane_count) if plane is None else [plane]
+        stride = whole_number(stride, "stride")
+        values, valid = read_window(stored.files, stored.table(), planes, limit, masked, stride)
+        shape = (*(raster.shape[:-2] if plane is None else ()), *values.shape[1:])
+        if valid is None:
+            return values.reshape(shape)
+        return np.ma.MaskedArray(values, ~valid, fill_value=raster.fill_value).reshape(shape)
+
+    def to_xarray(self, *, mask_and_scale: bool = True) -> xarray.DataArray:
+        """A lazy array of physical values, NaN where missing; or else of the stored values."""
+        return labelled.stored_array(self._stored, mask_and_scale)
+
+    def index(self) -> xarray.Dataset:
+        """A lazy Dataset on the cell grid: min, max, max_flag and min_flag.
+
+        A flag is 0 if the extreme lies in the even columns, 1 if in the odd, and -1 if the
+        chunk's codec keeps none.
+        """
+        return labelled.index_dataset(self._stored)
+
+    def export(
+        self,
+        path: PathLike,
+        *,
+        cog: bool = False,
+        overwrite: bool = False,
+        progress: bool | None = None,
+    ) -> None:
+        """Stream the raster to a tiled GeoTIFF, a COG, or by its suffix a NIfTI file."""
+        export_store(self._stored, path, cog=cog, overwrite=overwrite, progress=progress)
+
+    def query(
+        self,
+        min: float | None = None,
+        max: float | None = None,
+        *,
+        inclusive: Literal["both", "left", "right", "neither"] = "both",
+        window: Any = None,
+        band: int | None = None,
+    ) -> Query:
+        """The pixels whose physical value lies in a range. Nothing is read until it is asked.
+
+        Args:
+            min: The lower end. None leaves it open.
+            max: The upper end. None leaves it open.
+            inclusive: Which ends belong to the range.
+            window: Search only these pixels; as for `read`.
+            band: Search only this band or slice, counted from 1.
+        """
+        stored, raster = self._stored, self._stored.raster
+        limits = window_of(window, raster.plane_shape), plane_of(band, raster)
+        return Query(stored, Selection(stored.files, bounds_of(min, max, inclusive), *limits))

@@ -1,0 +1,61 @@
+"""The `rangestore` command. Results go to standard output, and progress to standard error.
+
+Commands import the library only when they run, so that help is instant.
+"""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+import click
+
+from rangestore import __version__
+from rangestore.cli.bench import bench
+from rangestore.cli.compress import compress
+from rangestore.cli.demo import demo
+from rangestore.cli.export import export
+from rangestore.cli.info import info
+from rangestore.cli.query import query
+from rangestore.errors import RangestoreError
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__, prog_name="rangestore")
+def commands() -> None:
+    """Compress rasters into Zarr, and find where the value lies between two bounds."""
+
+
+commands.add_command(bench)
+commands.add_command(compress)
+commands.add_command(demo)
+commands.add_command(export)
+commands.add_command(info)
+commands.add_command(query)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    try:
+        commands.main(arguments, "rangestore", standalone_mode=False, windows_expand_args=False)
+    except click.exceptions.NoArgsIsHelpError as error:
+        click.echo(error.format_message(), err=True)
+        sys.exit(2)
+    except click.UsageError as error:
+        path = error.ctx.command_path if error.ctx else "rangestore"
+        _fail(f"{error.format_message().rstrip('.')}. See `{path} --help`.", 2)
+    except (RangestoreError, click.ClickException) as error:
+        _fail(str(error))
+    except OSError as error:
+        _fail(
+            f"{error.filename or 'A file'}: {error.strerror or error}. Check the path and the disk."
+        )
+    except MemoryError:
+        _fail("Out of memory. Use a smaller window, or smaller chunks.")
+    except click.Abort:
+        _fail("Interrupted.", 130)
+
+
+def _fail(message: str, status: int = 1) -> NoReturn:
+    click.echo(f"Error: {message}", err=True)
+    sys.exit(status)

@@ -1,0 +1,59 @@
+"""Results as text or JSON."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import click
+
+
+def print_json(value: Any) -> None:
+    """Strict JSON, in which NaN and the infinities are strings."""
+    click.echo(json.dumps(_strict(value), indent=2, allow_nan=False))
+
+
+def _strict(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _strict(member) for name, member in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(member) for member in value]
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def print_fields(fields: Iterable[tuple[str, str | None]]) -> None:
+    """Labelled lines. Those with no text are left out."""
+    shown = [(label, text) for label, text in fields if text]
+    width = max(len(label) for label, _ in shown)
+    for label, text in shown:
+        click.echo(f"{label:<{width}}  {text}")
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """The first column is set left, and the others right."""
+    lines = [header, *rows]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for first, *rest in lines:
+        cells = (cell.rjust(width) for cell, width in zip(rest, widths[1:], strict=True))
+        click.echo("  ".join([first.ljust(widths[0]), *cells]).rstrip())
+
+
+def size_text(count: float) -> str:
+    for unit in "bytes", "kB", "MB", "GB":
+        if count < 1000:
+            return f"{count:.0f} bytes" if unit == "bytes" else f"{count:.1f} {unit}"
+        count /= 1000
+    return f"{count:.1f} TB"
+
+
+def area_text(square_metres: float) -> str:
+    if square_metres >= 1e6:
+        return f"{square_metres / 1e6:,.3f} km2"
+    return f"{square_metres:,.1f} m2" if square_metres >= 10 else f"{square_metres:.4g} m2"
+
+
+def share_text(part: float, whole: float) -> str:
+    share = 100 * part / whole if whole else 0
+    return f"{share:.1f}%" if share >= 1 or not share else f"{share:.2g}%"

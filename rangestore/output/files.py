@@ -1,0 +1,103 @@
+"""A store, or a query's mask, as a raster file. The suffix decides the format."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rangestore.errors import OptionError
+from rangestore.output.labelled import answer_blocks
+from rangestore.output.progress import progress_bar
+from rangestore.query.selection import Selection
+from rangestore.raster.description import Band, Raster
+from rangestore.raster.window import Window
+from rangestore.sources.base import Pixels
+from rangestore.store.conventions import window_transform
+from rangestore.store.reading import read_window
+from rangestore.store.stored import Stored
+
+PathLike = str | os.PathLike[str]
+GEOTIFF_SUFFIXES, NIFTI_SUFFIXES = (".tif", ".tiff"), (".nii", ".nii.gz")
+
+
+def export_store(stored: Stored, path: PathLike, **options: Any) -> None:
+    table, raster = stored.table(), stored.raster
+
+    def read(plane: int, window: Window) -> Pixels:
+        values, valid = read_window(
+            stored.files, table, [plane], window, raster.masked, threads=False
+        )
+        return Pixels(values[0], None if valid is None else valid[0])
+
+    _write(stored, path, raster, read, **options)
+
+
+def export_mask(stored: Stored, selection: Selection, path: PathLike, **options: Any) -> None:
+    """1 in range, and 0 elsewhere."""
+    mask, raster, limit = answer_blocks(stored, selection, "mask"), stored.raster, selection.window
+    planes = selection.planes
+    # A volume's geometry describes all of it, so its mask keeps the whole shape.
+    if raster.volume is not None:
+        limit, planes = Window.of_shape(raster.plane_shape), range(raster.plane_count)
+    elif selection.band is not None:
+        raster = dataclasses.replace(
+            raster, shape=raster.plane_shape, leading_dims=(), leading_coords={}
+        )
+    grid = raster.grid
+    gcps = tuple((row - limit.top, col - limit.left, x, y, z) for row, col, x, y, z in grid.gcps)
+    transform = None if grid.transform is None else window_transform(grid.transform, limit)
+    described = dataclasses.replace(
+        raster,
+        shape=(*raster.shape[:-2], *limit.shape),
+        dtype=np.dtype("u1"),
+        nodata=None,
+        masked=False,
+        bands=(Band(),),
+        grid=dataclasses.replace(grid, transform=transform, gcps=gcps),
+        tags={name: tag for name, tag in raster.tags.items() if name == "AREA_OR_POINT"},
+    )
+
+    def read(plane: int, window: Window) -> Pixels:
+        placed = window.within(Window(-limit.top, -limit.left, 0, 0))
+        return Pixels(np.ascontiguousarray(mask.read(planes[plane], placed)).view(np.uint8))
+
+    _write(stored, path, described, read, **options)
+
+
+def _write(
+    stored: Stored,
+    path: PathLike,
+    raster: Raster,
+    read: Callable[[int, Window], Pixels],
+    cog: bool = False,
+    overwrite: bool = False,
+    progress: bool | None = None,
+) -> None:
+    name = Path(path).name.lower()
+    if not name.endswith(GEOTIFF_SUFFIXES + NIFTI_SUFFIXES):
+        raise OptionError(f"{path} has no raster suffix. End it in .tif, .nii or .nii.gz.")
+    total, done = math.prod(raster.shape), 0
+    with progress_bar("Writing", progress) as show:
+
+        def advance(pixels: int) -> None:
+            nonlocal done
+            done += pixels
+            show(done, total)
+
+        if name.endswith(NIFTI_SUFFIXES):
+            from rangestore.output.nifti import write_nifti
+
+            write_nifti(Path(path), raster, read, overwrite=overwrite, progress=advance)
+        else:
+            from rangestore.output.geotiff import write_geotiff
+
+            options = {"cog": cog, "overwrite": overwrite}
+            write_geotiff(
+                Path(path), raster, read, block=stored.layout.chunk, progress=advance, **options
+            )

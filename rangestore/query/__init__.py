@@ -1,0 +1,1 @@
+"""Answering a range query: plan from the chunk table, then read only what the plan leaves."""

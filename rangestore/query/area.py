@@ -1,0 +1,194 @@
+"""The ground area of pixels, on the ellipsoid of their CRS.
+
+On a latitude-longitude grid a row's pixels have an exact area. On any other grid the area is
+worked out at nodes about 10 km apart and interpolated, which is true to about one part in a million.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+import threading
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rangestore.arrays import Array
+from rangestore.errors import OptionError
+from rangestore.kernels.bitmap import TILE, unpack_bitmap
+from rangestore.raster.description import Raster, Transform
+from rangestore.raster.window import Window
+
+_NODE_METRES = 10_000
+_PROBE_METRES = 100
+# Bit k of a pixel's column is set under mask k, so counts under these add up to a sum of columns.
+_COLUMN_BITS = [np.uint64(sum(1 << x for x in range(TILE) if x >> k & 1)) for k in range(6)]
+
+
+@dataclass(frozen=True)
+class Ground:
+    """It pickles small. Without a CRS, every pixel has the area `flat`."""
+
+    crs: str | None = None
+    transform: Transform = (1, 0, 0, 0, 1, 0)
+    flat: float = 0.0
+
+    def pixel_areas(self, window: Window) -> Array:
+        """Square metres, as an array that broadcasts to the window's shape."""
+        if (rows := self._row_areas(window)) is not None:
+            return rows[:, None]
+        along_rows, spacing = self._nodes(window)
+        return _interpolate(along_rows.T, spacing, window.shape[1]).T
+
+    def area(self, window: Window, bitmap: Array) -> float:
+        """Of the pixels that are set in a window's bitmap."""
+        words = bitmap[: window.shape[0]].view(np.uint64)
+        if (rows := self._row_areas(window)) is not None:
+            return float((rows * np.bitwise_count(words).sum(axis=1)).sum())
+        along_rows, spacing = self._nodes(window)
+        if spacing < TILE:
+            areas = _interpolate(along_rows.T, spacing, window.shape[1]).T
+            return float(areas.sum(where=unpack_bitmap(bitmap, window.shape)))
+        ends = _interpolate(along_rows.T, spacing // TILE, words.shape[1] + 1).T
+        columns = sum(
+            np.bitwise_count(words & bits) * float(1 << k) for k, bits in enumerate(_COLUMN_BITS)
+        )
+        return float(
+            (ends[:, :-1] * np.bitwise_count(words) + np.diff(ends) / TILE * columns).sum()
+        )
+
+    def _row_areas(self, window: Window) -> Array | None:
+        if self.crs is None:
+            return np.full(window.shape[0], self.flat)
+        earth, (a, b, _, d, e, f) = _earth(self.crs, threading.get_ident()), self.transform
+        if earth.to_angles is not None or b or d:
+            return None
+        edges = (f + e * np.arange(window.top, window.bottom + 1)) * earth.unit
+        sine, eccentricity = np.sin(edges.clip(-math.pi / 2, math.pi / 2)), earth.eccentricity
+        zone = np.arctanh(eccentricity * sine) / eccentricity if eccentricity else sine
+        zone = zone + sine / (1 - (eccentricity * sine) ** 2)
+        return np.abs(np.diff(zone) * a * earth.unit) * earth.radius**2 * (1 - eccentricity**2) / 2
+
+    def _nodes(self, window: Window) -> tuple[Array, int]:
+        """Areas at every row and every `spacing`th column."""
+        assert self.crs is not None
+        earth, (a, b, _, d, e, _) = _earth(self.crs, threading.get_ident()), self.transform
+        metres = max(math.hypot(a, d), math.hypot(b, e)) * earth.unit
+        metres *= earth.radius if earth.to_angles is None else 1
+        spacing = 1 << min(max(int(_NODE_METRES / metres).bit_length() - 1, 0), 10)
+        while True:
+            rows, cols = (
+                np.arange(-(-length // spacing) + 1) * spacing + 0.5 for length in window.shape
+            )
+            areas = self._areas_at(earth, rows[:, None] + window.top, cols + window.left, metres)
+            # Near the edge of a projection's domain there is nothing to interpolate between.
+            if spacing == 1 or np.isfinite(areas).all():
+                return _interpolate(
+                    np.nan_to_num(areas, posinf=0), spacing, window.shape[0]
+                ), spacing
+            spacing = 1
+
+    def _areas_at(self, earth: _Earth, rows: Array, cols: Array, metres: float) -> Array:
+        a, b, c, d, e, f = self.transform
+        reach = _PROBE_METRES / metres
+
+        def point(down: float, right: float) -> Array:
+            row, col = rows + down, cols + right
+            return earth.geocentric(a * col + b * row + c, d * col + e * row + f)
+
+        with np.errstate(invalid="ignore"):
+            sides = point(0, reach) - point(0, -reach), point(reach, 0) - point(-reach, 0)
+            return np.linalg.norm(np.cross(*sides), axis=-1) / (2 * reach) ** 2
+
+
+def _interpolate(nodes: Array, spacing: int, count: int) -> Array:
+    """Along the first axis."""
+    at, rest = np.divmod(np.arange(count), spacing)
+    before, after = nodes[at], nodes[np.minimum(at + 1, len(nodes) - 1)]
+    return before + (after - before) * (rest / spacing)[:, None]
+
+
+@dataclass(frozen=True)
+class _Earth:
+    radius: float
+    eccentricity: float
+    unit: float
+    """Metres or radians in a unit of the CRS."""
+    to_angles: Any = None
+    angle_unit: float = 0.0
+
+    def geocentric(self, x: Array, y: Array) -> Array:
+        unit = self.unit
+        if self.to_angles is not None:
+            (x, y), unit = self.to_angles.transform(x, y), self.angle_unit
+        longitude, latitude, squared = x * unit, y * unit, self.eccentricity**2
+        normal = self.radius / np.sqrt(1 - squared * np.sin(latitude) ** 2)
+        across, up = normal * np.cos(latitude), normal * (1 - squared) * np.sin(latitude)
+        return np.stack([across * np.cos(longitude), across * np.sin(longitude), up], axis=-1)
+
+
+def _horizontal(wkt: str) -> Any:
+    import pyproj
+
+    crs = pyproj.CRS(wkt)
+    while crs.is_compound or crs.is_bound:
+        crs = crs.sub_crs_list[0] if crs.is_compound else crs.source_crs
+    return crs
+
+
+@functools.lru_cache(maxsize=64)
+def _earth(wkt: str, thread: int) -> _Earth:
+    import pyproj
+
+    crs = _horizontal(wkt)
+    major, minor = crs.ellipsoid.semi_major_metre, crs.ellipsoid.semi_minor_metre
+    shape = major, math.sqrt(1 - (minor / major) ** 2), crs.axis_info[0].unit_conversion_factor
+    if crs.is_geographic:
+        return _Earth(*shape)
+    inverse = pyproj.Transformer.from_crs(crs, crs.geodetic_crs, always_xy=True)
+    return _Earth(*shape, inverse, crs.geodetic_crs.axis_info[0].unit_conversion_factor)
+
+
+def ground_of(raster: Raster) -> Ground | None:
+    """None if the raster does not say how large its pixels are."""
+    if raster.volume is not None:
+        from rangestore.raster.volume import pixel_area_m2
+
+        return Ground(flat=pixel_area_m2(raster))
+    crs, transform = raster.grid.crs, raster.grid.transform
+    if transform is None and len(raster.grid.gcps) >= 3:
+        row, col, x, y, _ = np.array(raster.grid.gcps, float).T
+        fitted = np.linalg.lstsq(np.c_[col, row, np.ones(len(row))], np.c_[x, y])[0]
+        transform = tuple(fitted.T.ravel().tolist())
+    if crs is None or transform is None:
+        return None
+    if (unit := _plane_unit(crs)) is not None:
+        a, b, _, d, e, _ = transform
+        return Ground(flat=abs(a * e - b * d) * unit**2) if unit else None
+    return Ground(crs, transform)
+
+
+@functools.lru_cache(maxsize=8)
+def _plane_unit(wkt: str) -> float | None:
+    """Metres in a unit of a CRS that cannot be tied to an ellipsoid, or None if it can."""
+    import pyproj
+
+    crs = _horizontal(wkt)
+    try:
+        if crs.is_geographic or crs.is_projected:
+            _earth(wkt, threading.get_ident())
+            return None
+    except pyproj.exceptions.ProjError:
+        pass
+    return crs.axis_info[0].unit_conversion_factor if crs.axis_info else 0.0
+
+
+def require_ground(raster: Raster) -> Ground:
+    ground = ground_of(raster)
+    if ground is None:
+        raise OptionError(
+            "This raster has no CRS or no transform, so its pixels have no known area. "
+            "Use count, or compress it again with --crs (crs= and transform=)."
+        )
+    return ground

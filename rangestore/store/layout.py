@@ -1,0 +1,72 @@
+"""How a raster is cut into chunks, and how those were coded."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+from rangestore.arrays import Shape, grid_shape
+from rangestore.chunk.form import Form
+from rangestore.raster.description import Raster
+from rangestore.raster.window import Window
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Chunks are numbered plane by plane, and in each plane row by row."""
+
+    raster: Raster
+    chunk: Shape
+    cell_size: int = 16
+    zarr_format: int = 3
+    encoding: dict[str, Any] = field(default_factory=dict)
+    """What `compress` was asked: codec, options, effort, max_error, bpp, psnr, preserve, peak."""
+    array: str = "data"
+    separator: str = "/"
+
+    @cached_property
+    def grid(self) -> Shape:
+        return grid_shape(self.raster.plane_shape, self.chunk)
+
+    @cached_property
+    def chunk_count(self) -> int:
+        return self.raster.plane_count * self.grid[0] * self.grid[1]
+
+    @cached_property
+    def form(self) -> Form:
+        return Form((*(1 for _ in self.raster.shape[:-2]), *self.chunk), self.raster.dtype)
+
+    def number(self, plane: int, row: int, col: int) -> int:
+        return (plane * self.grid[0] + row) * self.grid[1] + col
+
+    def place(self, number: Any) -> tuple[Any, Any, Any]:
+        """Plane, row and column of a chunk, or of an array of chunks."""
+        rest, col = divmod(number, self.grid[1])
+        plane, row = divmod(rest, self.grid[0])
+        return plane, row, col
+
+    def window(self, number: int) -> Window:
+        return Window.of_block(*self.place(number)[1:], self.chunk, self.raster.plane_shape)
+
+    def key(self, number: int) -> str:
+        plane, *indices = self.place(number)
+        for length in reversed(self.raster.shape[:-2]):
+            plane, index = divmod(plane, length)
+            indices.insert(0, index)
+        parts = ["c", *indices] if self.zarr_format == 3 else indices
+        return f"{self.array}/{self.separator.join(map(str, parts))}"
+
+    @cached_property
+    def chunk_cells(self) -> Shape:
+        return grid_shape(self.chunk, (self.cell_size, 2 * self.cell_size))
+
+    def cell_window(self, window: Window) -> Window:
+        """The cells that a window touches. Each chunk starts its own cells at its corner."""
+
+        def cell(pixel: int, axis: int) -> int:
+            whole, rest = divmod(pixel, self.chunk[axis])
+            return whole * self.chunk_cells[axis] + rest // (self.cell_size << axis)
+
+        top, left, bottom, right = window
+        return Window(cell(top, 0), cell(left, 1), cell(bottom - 1, 0) + 1, cell(right - 1, 1) + 1)

@@ -1,0 +1,88 @@
+"""Reading windows of pixels."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rangestore.arrays import Array, DType, grid_shape
+from rangestore.kernels.bitmap import unpack_bitmap
+from rangestore.raster.description import Raster
+from rangestore.raster.window import Window
+from rangestore.sources.base import Pixels
+from rangestore.store.stored import ChunkFiles
+from rangestore.store.table import ChunkTable
+from rangestore.store.tasks import batches, run_on_threads
+from rangestore.values.ranges import physical
+
+
+def read_window(
+    files: ChunkFiles,
+    table: ChunkTable,
+    planes: Sequence[int],
+    window: Window,
+    with_valid: bool = False,
+    stride: int = 1,
+    threads: bool = True,
+) -> Pixels:
+    """Stored values [plane, row, column], of every `stride`th row and column from the corner."""
+    layout = files.layout
+    shape = (len(planes), *grid_shape(window.shape, (stride, stride)))
+    values = np.empty(shape, layout.raster.dtype)
+    valid = np.zeros(shape, bool) if with_valid else None
+
+    def read(slot: int, number: int) -> None:
+        whole, entry = layout.window(number), table.find(number)
+        top, left, bottom, right = whole.overlap(window).within(window)
+        kept = Window(*(-(-edge // stride) for edge in (top, left, bottom, right)))
+        if entry is None or not kept.size:
+            values[slot][kept.slices] = layout.raster.fill_value
+            return
+        part = Window(kept.top * stride, kept.left * stride, bottom, right).within(
+            whole.within(window)
+        )
+        with files.open(entry, entry.length if 2 * part.size > whole.size else None) as chunk:
+            if stride == 1:
+                chunk.read_into(values[slot], (top, left), part)
+            elif part.top % stride or part.left % stride or 2 * part.size <= whole.size:
+                values[slot][kept.slices] = chunk.read(part)[::stride, ::stride]
+            else:
+                reduced = chunk.read_reduced(stride)[part.top // stride :, part.left // stride :]
+                values[slot][kept.slices] = reduced[: kept.shape[0], : kept.shape[1]]
+            if valid is not None and chunk.index.complete:
+                valid[slot][kept.slices] = True
+            elif valid is not None:
+                every = unpack_bitmap(chunk.index.valid, chunk.shape)
+                valid[slot][kept.slices] = every[part.slices][::stride, ::stride]
+
+    def read_all(jobs: Sequence[tuple[int, int]]) -> None:
+        for job in jobs:
+            read(*job)
+
+    places = list(window.blocks(layout.chunk))
+    jobs = [
+        (slot, layout.number(plane, *place))
+        for slot, plane in enumerate(planes)
+        for place in places
+    ]
+    run_on_threads(read_all, batches(jobs) if threads else [jobs])
+    return Pixels(values, valid)
+
+
+def physical_dtype(raster: Raster, needs_nan: bool) -> DType:
+    if any(band.is_scaled for band in raster.bands):
+        return np.dtype(np.float64)
+    if raster.dtype.kind != "f" and needs_nan:
+        return np.result_type(raster.dtype, np.float32)
+    return raster.dtype
+
+
+def physical_values(raster: Raster, plane: int, stored: Array, keep: Array, dtype: DType) -> Array:
+    """Scaled, with NaN wherever `keep` is false. It may reuse `stored`."""
+    band = raster.band(plane)
+    with np.errstate(invalid="ignore"):
+        values = physical(stored, band.scale, band.offset).astype(dtype, copy=False)
+    if dtype.kind == "f":
+        np.copyto(values, np.nan, where=~keep)
+    return values
