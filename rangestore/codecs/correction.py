@@ -48,11 +48,11 @@ def clip_to_cells(values: Array, cells: Cells, stride: int = 1) -> Array:
     return values
 
 
-def write_turns(turns: Array, present: Array) -> Encoded:
+def write_turns(turns: Array, present: Array, most_listed: float = _NEVER_LISTED) -> Encoded:
     """Code turns so that tiles decode alone. Listed turns lie wholly in the shared part."""
     share = np.count_nonzero(turns) / turns.size
     forms = []
-    if share < _NEVER_LISTED:
+    if share < most_listed:
         forms.append(_write_listed(turns))
     if share > _ALWAYS_LISTED:
         residuals = residuals_of(turns, present, None, _NO_PREDICTION)
