@@ -31,6 +31,8 @@ _SAMPLE_TILES = {"fast": 64, "default": 256, "max": 512}
 _MAX_BODY = 1 << 28  # Lanes hold bit positions in 31 bits.
 _FINEST_SHARE = 2.0**-22
 """Of a cell's range: float32 resolves no finer step."""
+_MOST_LISTED = 0.004
+"""Of the pixels. Listed corrections are all decoded for any one tile, which slows a query."""
 _FLATTENING_ROUNDS, _FEW_FLAT = 4, 1 / 256
 
 
@@ -142,7 +144,8 @@ class PlaneEncoder:
         encoded = encoded._replace(shared=shared, sides=cells.sides)
         if header.corrected:
             corrected = stream.pixels_of(varied, cells.size, plane.present)
-            encoded = _append(encoded, write_turns(join_tiles(turns, plane.shape), corrected))
+            written = write_turns(join_tiles(turns, plane.shape), corrected, _MOST_LISTED)
+            encoded = _append(encoded, written)
         if not header.tolerance:
             return encoded
         terms = terms_of_index(cells, self.mode)

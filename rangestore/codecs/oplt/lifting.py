@@ -23,7 +23,7 @@ Lanes = Any
 
 
 class Lifting(NamedTuple):
-    """Both triangles are float32, as wide as a cell has pixels, and without their diagonal."""
+    """Both triangles are float32 and square, with a row for each pixel of a cell."""
 
     lower: Array
     pivots: Array
@@ -45,17 +45,17 @@ def cell_lifting(transform: str, size: int, left_right: bool) -> Lifting:
     rows = np.kron(basis.vertical.T.astype(np.float64), basis.horizontal.T)
     rows[size] -= rows[0]
     rows = rows[basis.order]
-    lower, chosen = np.zeros(rows.shape), np.zeros(len(rows), np.int64)
+    lower, upper = np.zeros((2, rows.shape[1], rows.shape[1]))
+    chosen = np.zeros(len(rows), np.int64)
     for place, row in enumerate(rows):
         chosen[place] = pixel = np.abs(row).argmax()
-        lower[place:, place] = rows[place:, pixel]
+        lower[place : len(rows), place] = rows[place:, pixel]
         row /= row[pixel]
-        rows[place + 1 :] -= lower[place + 1 :, place, None] * row
-    upper = np.zeros(rows.shape)
-    upper[:, : len(rows)] = rows[::-1, chosen[::-1]]
+        rows[place + 1 :] -= lower[place + 1 : len(rows), place, None] * row
+    upper[: len(rows), : len(rows)] = rows[::-1, chosen[::-1]]
     pixels = np.concatenate([chosen[::-1], np.setdiff1d(np.arange(rows.shape[1]), chosen)])
     lower, upper = (np.where(np.abs(part) < 2.0**-14, 0, part) for part in (lower, upper))
-    tables = np.tril(lower, -1), lower.diagonal(), np.tril(upper, -1)
+    tables = np.tril(lower), lower.diagonal()[: len(rows)], np.tril(upper)
     return Lifting(*(table.astype(np.float32) for table in tables), pixels.astype(np.uint32))
 
 
@@ -66,7 +66,7 @@ def lift(tiles: Array, lifting: Lifting, size: int) -> Array:
     # With two origins, there is one in each block. Each pixel is counted from that of its own.
     own = origins[(lifting.pixels ^ origins[0]) & len(origins) - 1]
     lifted = np.empty(cells.shape, np.int32)
-    scratch = np.zeros((3, cells.shape[2] * LANES), np.int32)
+    scratch = np.zeros((3, (cells.shape[2] + 4) * LANES), np.int32)
     _lift(cells, lifting, own, scratch[0], scratch[1].view(np.float32), scratch[2], lifted)
     return lifted
 
@@ -75,23 +75,33 @@ def coefficients_of(lifted: Array, lifting: Lifting, order: Array) -> Array:
     """The coefficients [tile, cell, slot] that lifted integers stand for. For fitting only."""
     slots = lifted.shape[2]
     matrix = np.zeros((slots, slots), np.float32)
-    matrix[order] = lifting.lower
-    matrix[order, np.arange(len(order))] = lifting.pivots
+    matrix[order] = lifting.lower[: len(order)]
     return (lifted.reshape(-1, slots).astype(np.float32) @ matrix.T).reshape(lifted.shape)
 
 
 @inline
 def row_sum(triangle: Array, row: int, values: Array) -> Lanes:
-    """A row of a triangle times the finite `values`, in four partial sums."""
-    first = second = third = fourth = lanes.splat(0.0)
-    weights = triangle[row]
-    for col in range(0, row, 4):
-        at, place = col * LANES, np.uint64(col)
-        first += lanes.load(values, at) * weights[place]
-        second += lanes.load(values, at + LANES) * weights[place + np.uint64(1)]
-        third += lanes.load(values, at + 2 * LANES) * weights[place + np.uint64(2)]
-        fourth += lanes.load(values, at + 3 * LANES) * weights[place + np.uint64(3)]
-    return (first + second) + (third + fourth)
+    """A row left of the diagonal, times `values`. Rows must be asked for in order.
+
+    Every fourth call starts the sums of four rows at once, and keeps them in slots after the cell.
+    """
+    start, sums = row & -4, len(triangle) * LANES
+    if row == start:
+        first = second = third = fourth = lanes.splat(0.0)
+        for col in range(start):
+            value, place = lanes.load(values, col * LANES), np.uint64(col)
+            first += value * triangle[np.uint64(row), place]
+            second += value * triangle[np.uint64(row + 1), place]
+            third += value * triangle[np.uint64(row + 2), place]
+            fourth += value * triangle[np.uint64(row + 3), place]
+        lanes.store(values, sums + LANES, second)
+        lanes.store(values, sums + 2 * LANES, third)
+        lanes.store(values, sums + 3 * LANES, fourth)
+        return first
+    total = lanes.load(values, sums + (row - start) * LANES)
+    for col in range(start, row):
+        total += lanes.load(values, col * LANES) * triangle[np.uint64(row), np.uint64(col)]
+    return total
 
 
 @inline

@@ -169,7 +169,6 @@ def sweep(
             )
         for slot in range(slots + 3 * size * PROBES):
             lanes.store(work.known, slot * LANES, lanes.splat(0.0))
-            lanes.store(work.spare, slot * LANES, lanes.splat(0.0))
         for cell in range(coded.shape[1]):
             row, column, home = cell // columns, cell % columns, first * AREA + cell * slots
             active = lanes.gather(coded, lanes.load(tiles, first) * coded.shape[1] + cell)
