@@ -69,7 +69,8 @@ class Peak(TransformCodec):
         return read_stream(data, shape)
 
     def first_step(self, plane: Plane) -> float:
-        return 2.2 * (plane.tolerance + 0.5)
+        # Near lossless, corrections code noise more cheaply than the wavelet does.
+        return max(2.2 * (plane.tolerance + 0.5), 5.0)
 
     def encode(self, plane: Plane) -> Encoded:
         if self.peaks != "paying" or plane.step is not None:

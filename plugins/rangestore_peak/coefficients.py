@@ -5,11 +5,23 @@ The encoder quantizes each row just before it codes it, when the row's contexts 
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from rangestore.plugin import Array, Shape, bit_length, inline, kernel, range_coder
 from rangestore_peak import contexts
-from rangestore_peak.contexts import ESCAPES, FLAGS, GROUP, MARGIN, QUIET, UNARY, WAKING, Rows, size_of
+from rangestore_peak.contexts import (
+    ESCAPES,
+    FLAGS,
+    GROUP,
+    MARGIN,
+    QUIET,
+    UNARY,
+    WAKING,
+    Rows,
+    size_of,
+)
 from rangestore_peak.registers import WORDS, stack_words
 from rangestore_peak.signs import code_sign, new_sign_weights
 from rangestore_peak.trellis import STATES, multiple_of, next_state, price_sizes, quantize_row
@@ -87,7 +99,8 @@ def _code_index(
     coder: Array, data: Array, models: Array, model: int, first: int, shift: int, index: int
 ) -> int:
     """The high bits in unary, the first of them under `model`, and then `shift` raw bits."""
-    wanted, high = index >> shift, np.int64(0)
+    wanted = index >> shift
+    high: Any = np.int64(0)
     while range_coder.code_bit(coder, data, models, model, np.int64(wanted > high)):
         high += 1
         model = first + high
@@ -108,11 +121,11 @@ def _code_row(
     weights: Array,
     source: Array | None,
 ) -> None:
-    coder = stack_words()
+    coder: Array = stack_words()
     for word in range(WORDS):
         coder[word] = shared_coder[word]
-    if range_coder.is_decoding(coder) != (source is None):
-        return  # Never taken. It lets LLVM drop the half of the coder that this direction lacks.
+    # Knowing this, LLVM drops the other direction's half of the coder.
+    assert range_coder.is_decoding(coder) == (source is None)
     (models, sign_weights), line = learned, rows[2][MARGIN:]
     from_west, from_far_west = np.int64(weights[0]), np.int64(weights[1])
     state, west, far_west = np.int64(0), np.int64(0), np.int64(0)

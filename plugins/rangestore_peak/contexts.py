@@ -77,13 +77,13 @@ def size_models(activity: int, state: int) -> tuple[int, int]:
 
 
 @inline
-def size_of(multiple: int) -> int:
+def size_of(multiple: int) -> np.int32:
     """Capped so that activities fit in 32 bits."""
     return np.int32(min(np.int32(abs(multiple)), np.int32(_LARGEST)))
 
 
 @inline
-def group_activity(activities: Array, start: int) -> int:
+def group_activity(activities: Array, start: int) -> np.int64:
     total = np.int64(0)
     for offset in range(GROUP):
         total += activities[np.uint64(start + offset)]
@@ -108,6 +108,7 @@ def expect_row(
             + corner * (size_of(above[x + 1]) + size_of(above[x + 3]))
             + far_corner * (size_of(above[x]) + size_of(above[x + 4]))
         )
+    activities[len(siblings)] = 0
 
 
 @inline

@@ -13,7 +13,13 @@ import numpy as np
 
 from rangestore.plugin import Array, Shape
 from rangestore_peak.transform import merge_with_peaks, split_with_peaks
-from rangestore_peak.wavelet import merge_columns, merge_level, merge_rows, split_columns, split_rows
+from rangestore_peak.wavelet import (
+    merge_columns,
+    merge_level,
+    merge_rows,
+    split_columns,
+    split_rows,
+)
 
 PeakSource = Callable[[int, Array], Array | None]
 """From a pass and its lines, which are rows of a view, to its peak map if it is to have one."""

@@ -6,6 +6,8 @@ parity of each index picks the next state, so a decoder follows at no cost.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from rangestore.plugin import Array, bit_length, inline, kernel, range_coder
@@ -27,7 +29,7 @@ _WORTH_WAKING = 1.45
 """A quiet group stays zero unless some coefficient has this many units."""
 _BITS = -np.log2((np.arange(1024) + 0.5) / 1024)
 
-Path = tuple[float, int, int, int]
+Path = tuple[float, Any, Any, Any]
 """Its cost, the sizes of its last two multiples, and its last index * STATES + the state before."""
 
 
@@ -74,9 +76,7 @@ def _branches(
     """The path, continued by the nearest even index and by the nearest odd one."""
     first, shift = size_models(activity + weights[0] * path[1] + weights[1] * path[2], state)
     below = np.int64(0.5 * (size + (state >> 1)))
-    even, odd = (below + 1) & ~1, below | 1
-    if size < 1.5:
-        even = 0
+    even, odd = 0 if size < 1.5 else (below + 1) & ~1, below | 1
     return (
         _step(path, state, size, even, _price(prices, first, shift, even)),
         _step(path, state, size, odd, _price(prices, first, shift, odd)),
@@ -90,7 +90,11 @@ def _cheaper(one: Path, other: Path) -> Path:
 
 @kernel
 def quantize_row(
-    line: Array, scale: float, activities: Array, weights: Array, tables: tuple[Array, Array],
+    line: Array,
+    scale: float,
+    activities: Array,
+    weights: Array,
+    tables: tuple[Array, Array],
     multiples: Array,
 ) -> None:
     """Turn coefficients, which times `scale` are in units, into multiples that are zero so far."""

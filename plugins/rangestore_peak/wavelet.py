@@ -47,7 +47,7 @@ def merge_columns(low: Array, high: Array) -> Array:
 
 
 def merge_level(ll: Array, bands: list[Array], unit: float) -> Array:
-    """Both merges in one sweep that stays in the cache. HL, LH and HH count in multiples of `unit`."""
+    """Both merges in one sweep that stays in the cache. HL, LH and HH count in `unit`s."""
     hl, lh, hh = bands
     plane = np.empty((len(ll) + len(lh), ll.shape[1] + hl.shape[1]))
     _merge_level(ll, hl, lh, hh, unit, np.empty(plane.shape[1]), plane)
