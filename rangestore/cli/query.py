@@ -60,26 +60,21 @@ def _measure(found: Query) -> dict[str, Any]:
         from rangestore.raster.volume import voxel_volumes_ml
 
         volumes = voxel_volumes_ml(raster)
-        answer["volume_ml"] = float(sum(volumes[plane] * n for plane, n in counted.counts.items()))
+        volume = float(sum(volumes[plane] * n for plane, n in counted.counts.items()))
+        answer["volume_ml"] = volume if volumes[0] >= 0 else None  # NaN: the size is not stated.
     return {**answer, "work": counted.work}
 
 
 def _fields(answer: dict[str, Any]) -> list[tuple[str, str | None]]:
     area, volume = answer["area_m2"], answer.get("volume_ml")
+    ground_text = "unknown: the raster has no CRS" if area is None else area_text(area)
+    volume_text = "unknown: no voxel size is stated" if volume is None else f"{volume:,.3f} mL"
     return [
         (
             "pixels",
             f"{answer['count']:,} ({share_text(answer['count'], answer['work']['pixels_total'])})",
         ),
-        (
-            "area",
-            "unknown: the raster has no CRS"
-            if area is None
-            else None
-            if volume is not None
-            else area_text(area),
-        ),
-        ("volume", None if volume is None else f"{volume:,.3f} mL"),
+        ("volume", volume_text) if "volume_ml" in answer else ("area", ground_text),
     ]
 
 

@@ -155,7 +155,8 @@ def ground_of(raster: Raster) -> Ground | None:
     if raster.volume is not None:
         from rangestore.raster.volume import pixel_area_m2
 
-        return Ground(flat=pixel_area_m2(raster))
+        area = pixel_area_m2(raster)
+        return None if math.isnan(area) else Ground(flat=area)
     crs, transform = raster.grid.crs, raster.grid.transform
     if transform is None and len(raster.grid.gcps) >= 3:
         row, col, x, y, _ = np.array(raster.grid.gcps, float).T
@@ -186,6 +187,8 @@ def _plane_unit(wkt: str) -> float | None:
 
 def require_ground(raster: Raster) -> Ground:
     ground = ground_of(raster)
+    if ground is None and raster.volume is not None:
+        raise OptionError("The scan states no pixel spacing, so it has no known area. Use count.")
     if ground is None:
         raise OptionError(
             "This raster has no CRS or no transform, so its pixels have no known area. "
