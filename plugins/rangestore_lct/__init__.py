@@ -23,6 +23,8 @@ from rangestore_lct.tiling import SIDES
 __all__ = ["Lct"]
 
 _CHOICES = {"bell": BELLS, "steepness": range(STEEPEST + 1), "window": (0, *SIDES)}
+_HIGHEST_RATE = 2.5
+"""Above about 1.7 bit/px, `predictive` meets a bound on terrain in fewer bytes."""
 
 
 @dataclass(frozen=True)
@@ -48,12 +50,18 @@ class Lct(TransformCodec):
                 )
 
     def approximate(self, plane: Plane, step: float) -> Approximation:
-        return write_plane(plane.filled, step, self.bell, int(self.steepness), int(self.window))
+        options = self.bell, int(self.steepness), int(self.window)
+        return write_plane(plane.filled, step, *options, thorough=plane.effort != "fast")
 
     @classmethod
     def reconstruct(cls, data: Array, shape: Shape) -> Array:
         return read_plane(data, shape)
 
+    def first_step(self, plane: Plane) -> float:
+        bound, rough = plane.tolerance + 0.5, self.roughness(plane)
+        # Where the bound is far above the detail, few pixels need a correction at any step.
+        return max((2.1 + min(bound / (6 * rough + 1), 1.4)) * bound, 0.8 * rough)
+
     @classmethod
     def candidates(cls, effort: Effort, rate: float, lossless: bool) -> Sequence[Codec]:
-        return [cls()] if effort == "max" and not lossless else []
+        return [cls()] if effort == "max" and not lossless and rate < _HIGHEST_RATE else []

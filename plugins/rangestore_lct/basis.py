@@ -22,15 +22,21 @@ _MAP_BITS = np.pad(
 """The entropy of a group's significance map, by how many of its levels are not zero."""
 
 
-def best_tiling(detail: Array, bell: Bell, root: int) -> Array:
-    """The cheapest quadtrees for a padded plane that is in units of the step."""
+def best_tilings(detail: Array, bell: Bell, root: int) -> list[Array]:
+    """The cheapest quadtrees and the cheapest fixed windows for a padded plane, likelier first.
+
+    The plane is in units of the step. Pruning assumes full overlaps, which windows of different
+    sizes do not have, so fixed windows can win.
+    """
     padded: Shape = detail.shape[0], detail.shape[1]
     uniform = {side: uniform_tiling(padded, side) for side in SIDES if side <= root}
     costs = {side: patch_costs(detail, tiling, bell) for side, tiling in uniform.items()}
     pruned = prune(costs)
-    # Pruning assumes full overlaps, which windows of different sizes do not have.
     side = min(costs, key=lambda side: costs[side].sum())
-    return pruned if patch_costs(detail, pruned, bell).sum() < costs[side].sum() else uniform[side]
+    if (pruned == side).all():
+        return [pruned]
+    wins = patch_costs(detail, pruned, bell).sum() < costs[side].sum()
+    return [pruned, uniform[side]] if wins else [uniform[side], pruned]
 
 
 def prune(costs: dict[int, Array]) -> Array:

@@ -42,7 +42,7 @@ def rising_half(name: str, steepness: int, x: Array) -> Array:
         return np.sin(np.pi / 2 * (x + 0.5))
     if name == "matviyenko":
         weights = enumerate(MATVIYENKO_WEIGHTS[steepness])
-        return (1 + sum(g * np.sin((n + 0.5) * np.pi * x) for n, g in weights)) / 2
+        return (1 + np.sum([g * np.sin((n + 0.5) * np.pi * x) for n, g in weights], axis=0)) / 2
     if name == "mlbt":
         return (1 - np.cos((x + 0.5) ** _MLBT_ALPHA * np.pi)) / 2
     return (x > 0).astype(np.float64)

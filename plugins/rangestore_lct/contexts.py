@@ -6,6 +6,7 @@ of a flag or a magnitude goes by the size that the neighbours predict, in quarte
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +15,15 @@ from rangestore.plugin import Array, bit_length, inline
 from rangestore_lct.odds import Terms, new_terms
 from rangestore_lct.windows import GROUP, LEFT, MARGIN, NORTH, SIDE, START, TOP, WEST, Windows
 
-_SLOT = 256
+_SLOT = 160
 _PART = 3 * _SLOT
-_FLAG, _SIGN, _MAGNITUDE = range(3)
+_FLAG, _END, _MAGNITUDE = range(3)
+ENDED = -1
+"""The state of a window with no more levels. Any other counts its latest empty diagonals."""
 _RUNGS = 6
 """How many of a magnitude's unary decisions have a part of their own."""
+_DROPPED_BITS = np.array([max(size.bit_length() - 3, 0) for size in range(512)])
+_SIZE_CLASS = (4 * _DROPPED_BITS + (np.arange(512) >> _DROPPED_BITS)).astype(np.uint8)
 
 
 class Group(NamedTuple):
@@ -27,20 +32,24 @@ class Group(NamedTuple):
     u: int
     v: int
     """Its lowest vertical and horizontal frequency."""
-    side_bits: int
+    corner: int
+    """Where its first level is."""
     stride: int
-    start: int
-    """Where the window's levels start."""
-    band: int
+    place: int
+    """The size of its window and its band of frequency."""
     west: int
     north: int
-    """The windows to compare with, or -1 for both."""
+    """From a level to its twin in a neighbouring window."""
     inner: int
     outer: int
     """The magnitudes in two groups below it in frequency, and in two other windows; or -1."""
+    floor: int
+    """What those add to the expected size of each level."""
 
 
-def new_model() -> Array:
+@functools.cache
+def first_model() -> Array:
+    """What a stream starts from. It is to be copied."""
     prior, size = np.zeros((_MAGNITUDE + 2 * _RUNGS, _PART)), np.arange(_SLOT)
     prior[_FLAG, :_SLOT] = np.minimum(0.3 * size - 4, 8)
     prior[_MAGNITUDE, :_SLOT] = np.minimum(0.2 * size - 3.2, 2)
@@ -55,26 +64,14 @@ def _terms(part: int, first: int, second: int, third: int) -> Terms:
 
 
 @inline
-def _quarter_octaves(size: int) -> int:
-    dropped = max(bit_length(size) - 3, 0)
-    return 4 * dropped + (size >> dropped)
-
-
-@inline
 def _octaves(size: int) -> int:
     """From 1 to 7, or 0 for a size that is not known."""
     return min(bit_length(size), 6) + 1 if size >= 0 else 0
 
 
 @inline
-def _size(levels: Array, at: int) -> int:
-    return abs(np.int64(levels[np.uint64(at)]))
-
-
-@inline
-def _sign(levels: Array, at: int) -> int:
-    level = levels[np.uint64(at)]
-    return np.int64(level > 0) + 2 * np.int64(level < 0)
+def _size(magnitudes: Array, at: int) -> int:
+    return np.int64(magnitudes[np.uint64(at)])
 
 
 @inline
@@ -92,76 +89,81 @@ def _twin_sum(windows: Windows, other: int, u: int, v: int, side_bits: int) -> i
 
 
 @inline
-def _twin_size(windows: Windows, other: int, u: int, v: int, side_bits: int) -> int:
-    """The magnitude at the same frequency in another window."""
-    window = windows.table[np.uint64(other)]
-    row, column = u * window[SIDE] >> side_bits, v * window[SIDE] >> side_bits
-    return _size(windows.levels, window[START] + row * (window[SIDE] + MARGIN) + column)
+def _twin_offset(table: Array, other: int, window: Array) -> int:
+    """From a level to that of the same frequency in another window of its size, or else 0."""
+    alike = other >= 0 and table[other, SIDE] == window[SIDE]
+    return table[other, START] - window[START] if alike else 0
 
 
 @inline
 def survey_group(windows: Windows, window: Array, u: int, v: int) -> Group:
     side, y, x = window[SIDE], (window[TOP] + u) // GROUP, (window[LEFT] + v) // GROUP
-    side_bits = bit_length(side) - 1
+    table, side_bits = windows.table, bit_length(side) - 1
     above = np.int64(windows.sums[np.uint64(y - 1), np.uint64(x)]) if u else -1
     beside = np.int64(windows.sums[np.uint64(y), np.uint64(x - 1)]) if v else -1
     inner = above + beside if u and v else 2 * max(above, beside)
-    west = _comparable(windows.table, window[WEST], side)
-    north = _comparable(windows.table, window[NORTH], side)
+    west = _comparable(table, window[WEST], side)
+    north = _comparable(table, window[NORTH], side)
     west, north, outer = north if west < 0 else west, west if north < 0 else north, -1
     if west >= 0:
         outer = _twin_sum(windows, west, u, v, side_bits)
         outer += _twin_sum(windows, north, u, v, side_bits)
     band = min(8 * (u + v) >> side_bits, 7)
-    return Group(u, v, side_bits, side + MARGIN, window[START], band, west, north, inner, outer)
+    west, north = _twin_offset(table, west, window), _twin_offset(table, north, window)
+    west, north = west or north, north or west
+    floor = outer >> 2 if west else max(outer if outer >= 0 else inner, 0) >> 1
+    stride = side + MARGIN
+    corner = window[START] + u * stride + v
+    place = 8 * (side_bits - 3) + band
+    return Group(u, v, corner, stride, place, west, north, inner, outer, floor)
 
 
 @inline
-def flag_terms(levels: Array, group: Group) -> Terms:
+def flag_terms(magnitudes: Array, group: Group) -> Terms:
     """For whether a group is coded at all."""
     inner, outer = group.inner, group.outer
     if outer < 0:
         expected = 2 * inner if inner >= 0 else 64
     else:
         expected = inner + outer if inner >= 0 else 4 * outer + 8
-    corner = group.start + group.u * group.stride + group.v
+    corner = group.corner
     for i in range(GROUP if inner > 0 else 0):
-        rim = _size(levels, corner - group.stride + i) + _size(
-            levels, corner + i * group.stride - 1
-        )
-        expected += 3 * rim
-    place = ((group.side_bits - 3) * 8 + group.band) * 4 + 2 * (group.u > 0) + (group.v > 0)
-    size = min(_quarter_octaves(2 * expected), 63)
+        expected += 3 * _size(magnitudes, corner - group.stride + i)
+        expected += 3 * _size(magnitudes, corner + i * group.stride - 1)
+    place = 4 * group.place + 2 * (group.u > 0) + (group.v > 0)
+    size = np.int64(_SIZE_CLASS[np.uint64(min(2 * expected, 511))])
     return _terms(np.int64(_FLAG), size, 8 * _octaves(outer) + _octaves(inner), place)
 
 
 @inline
+def end_terms(table: Array, states: Array, index: int, diagonal: int) -> Terms:
+    """For whether a window has no more levels, asked after each diagonal that has none."""
+    side, west, north = table[index, SIDE], table[index, WEST], table[index, NORTH]
+    ended = (west < 0 or states[west] == ENDED) + (north < 0 or states[north] == ENDED)
+    place = 8 * (bit_length(side) - 4) + min(8 * diagonal // side, 7)
+    return _terms(np.int64(_END), np.int64(ended), min(states[index], 7), place)
+
+
+@inline
 def magnitude_context(
-    windows: Windows, group: Group, u: int, v: int, all_zero: bool
+    magnitudes: Array, group: Group, passed: int, total: int
 ) -> tuple[int, Terms]:
-    """How many low bits of a magnitude go raw, and the contexts for `rung_terms`."""
-    levels, stride = windows.levels, group.stride
-    at = group.start + u * stride + v
-    near = _size(levels, at - 1) + _size(levels, at - stride)
-    far = _size(levels, at - 2) + _size(levels, at - 2 * stride)
-    far += _size(levels, at - stride - 1) + _size(levels, at - stride + 1)
-    expected, twins = (6 * near + 3 * far) << (u == 0 or v == 0), 0
-    if group.outer >= 0:
-        twins = _twin_size(windows, group.west, u, v, group.side_bits)
-        twins += _twin_size(windows, group.north, u, v, group.side_bits)
-        expected += 4 * twins + (group.outer >> 2)
-    else:
-        expected += expected >> 1
-    raw = min(max(bit_length(expected) - 7, 0), 30)
-    passed = GROUP * (u - group.u) + v - group.v
-    if all_zero and passed >= GROUP:  # The longer a coded group stays empty, the likelier a level.
-        around = 128 + 4 * passed + min(bit_length(expected) >> 1, 3)
-    else:
-        around = 8 * min(bit_length(twins >> raw), 3) + _octaves(group.outer)
-        around = 4 * around + min(bit_length(near >> raw), 3)
-    border = min(u, v, 2) + 1 if u + v else 0
-    place = ((group.side_bits - 3) * 4 + border) * 8 + group.band
-    return raw, (_quarter_octaves(expected >> raw), around, place)
+    """How many low bits of a magnitude go raw, and the contexts for `rung_terms`.
+
+    `passed` levels of the group come before it, and their magnitudes add up to `total`.
+    """
+    row, column, stride = passed >> 2, passed & 3, group.stride
+    at, border = group.corner + row * stride + column, min(group.u + row, group.v + column, 2)
+    near = _size(magnitudes, at - 1) + _size(magnitudes, at - stride)
+    far = _size(magnitudes, at - 2) + _size(magnitudes, at - 2 * stride)
+    far += _size(magnitudes, at - stride - 1) + _size(magnitudes, at - stride + 1)
+    twins = _size(magnitudes, at + group.west) + _size(magnitudes, at + group.north)
+    expected = ((6 * near + 3 * far) << (border == 0)) + 4 * twins + group.floor
+    raw = bit_length(expected >> 7)
+    # The longer a coded group stays empty, the likelier a level.
+    around = 12 + passed if total == 0 else 4 * min(twins >> raw, 2) + min(near >> raw, 3)
+    size = np.int64(_SIZE_CLASS[np.uint64(expected >> raw)])
+    return raw, (size, around, 3 * group.place + border)
 
 
 @inline
@@ -169,15 +171,3 @@ def rung_terms(context: Terms, raw: int, rung: int) -> Terms:
     """For whether a magnitude, without its raw bits, is above `rung`."""
     size, around, place = context
     return _terms(_MAGNITUDE + min(rung, _RUNGS - 1) + _RUNGS * (raw > 0), size, around, place)
-
-
-@inline
-def sign_terms(levels: Array, group: Group, u: int, v: int) -> Terms:
-    """An edge in a window makes its signs alternate in a pattern."""
-    stride = group.stride
-    at = group.start + u * stride + v
-    beside, above = _sign(levels, at - 1), _sign(levels, at - stride)
-    corner = 9 * beside + 3 * above + _sign(levels, at - stride - 1)
-    along = 9 * beside + 3 * _sign(levels, at - 2) + min(u, 2)
-    down = 9 * above + 3 * _sign(levels, at - 2 * stride) + min(v, 2)
-    return _terms(np.int64(_SIGN), corner, along, down)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from rangestore.plugin import Array, inline, kernel, lanes
+from rangestore.plugin import Array, bit_length, inline, kernel, lanes
 from rangestore_lct.bells import Bell, rounded
 from rangestore_lct.folding import fold, unfold
 from rangestore_lct.tiling import LARGEST, PATCH
@@ -16,6 +16,7 @@ from rangestore_lct.tiling import LARGEST, PATCH
 _TURN = 8 * LARGEST
 ANGLES = 2 * np.pi * np.arange(_TURN) / _TURN
 _COSINES = rounded(np.cos(ANGLES)).astype(np.float32)
+_ROOT_HALF = np.float32(np.sqrt(0.5))
 _REVERSED = np.array([int(f"{at:06b}"[::-1], 2) for at in range(LARGEST // 2)])
 
 
@@ -62,12 +63,22 @@ def _cosine_strip(
     edge, length = 0, len(sides) * PATCH
     while edge < length:
         side = sides[edge // PATCH]
-        if edge + side < length:
-            _dct4(data, first + edge * stride, stride, side, work)
+        start, edge = first + edge * stride, edge + side
+        if _is_blank(data, start, stride, side):
+            continue
+        if edge < length:
+            _dct4(data, start, stride, side, work)
         else:
             # A DCT-IV is odd at its far end, where the plane's edge would then be a cliff.
-            _dct2(data, first + edge * stride, stride, side, inverse, work)
-        edge += side
+            _dct2(data, start, stride, side, inverse, work)
+
+
+@inline
+def _is_blank(data: Array, first: int, stride: int, side: int) -> bool:
+    at = 0
+    while at < side and not lanes.lane_bits(lanes.load(data, first + at * stride) != 0):
+        at += 1
+    return at == side
 
 
 @inline
@@ -89,7 +100,7 @@ def _store_complex(work: Array, at: int, real: Array, imaginary: Array) -> None:
     lanes.store(work, (2 * at + 1) * PATCH, imaginary)
 
 
-@inline
+@kernel
 def _dct4(data: Array, first: int, stride: int, side: int, work: Array) -> None:
     """The orthonormal DCT-IV, which is its own inverse, by a complex FFT of half the length."""
     half, unit, last = side // 2, LARGEST // side, first + (side - 1) * stride
@@ -100,14 +111,14 @@ def _dct4(data: Array, first: int, stride: int, side: int, work: Array) -> None:
         _store_complex(work, _REVERSED[np.uint64(at * unit)], real, imaginary)
     span, turn = 1, _TURN // 2
     while span < half:
-        for pair in range(half // 2):
-            within = pair & (span - 1)
-            at = 2 * pair - within
-            real, imaginary = _load_complex(work, at + span)
-            turned_real, turned_imaginary = _rotate(real, imaginary, within * turn)
-            real, imaginary = _load_complex(work, at)
-            _store_complex(work, at, real + turned_real, imaginary + turned_imaginary)
-            _store_complex(work, at + span, real - turned_real, imaginary - turned_imaginary)
+        for within in range(span):
+            for at in range(within, half, 2 * span):
+                far_real, far_imaginary = _load_complex(work, at + span)
+                if within:
+                    far_real, far_imaginary = _rotate(far_real, far_imaginary, within * turn)
+                real, imaginary = _load_complex(work, at)
+                _store_complex(work, at, real + far_real, imaginary + far_imaginary)
+                _store_complex(work, at + span, real - far_real, imaginary - far_imaginary)
         span, turn = 2 * span, turn >> 1
     scale = np.float32(np.sqrt(2 / side))
     for at in range(half):
@@ -119,14 +130,37 @@ def _dct4(data: Array, first: int, stride: int, side: int, work: Array) -> None:
 
 @inline
 def _dct2(data: Array, first: int, stride: int, side: int, inverse: bool, work: Array) -> None:
-    """The orthonormal DCT-II or its inverse, as plain sums: a line has only one."""
-    scale, unit = np.float32(np.sqrt(2 / side)), 2 * LARGEST // side
-    for at in range(side):
-        lanes.store(work, at * PATCH, lanes.load(data, first + at * stride) * scale)
-    for out in range(side):
-        total = lanes.splat(np.float32(0))
-        for at in range(side):
-            sample, frequency = (out, at) if inverse else (at, out)
-            angle = (2 * sample + 1) * frequency * unit if frequency else _TURN // 8
-            total += lanes.load(work, at * PATCH) * _COSINES[np.uint64(angle & (_TURN - 1))]
-        lanes.store(data, first + out * stride, total)
+    """The orthonormal DCT-II or its inverse.
+
+    Its odd frequencies are the DCT-IV of the differences of mirrored samples, and its even ones
+    the DCT-II of their sums.
+    """
+    if inverse:
+        _sort_frequencies(data, first, stride, side, inverse, work)
+    for stage in range(bit_length(side) - 1):
+        half = 1 << stage if inverse else side >> (stage + 1)
+        last = first + (2 * half - 1) * stride
+        if inverse and half > 1:
+            _dct4(data, last, -stride, half, work)
+        for at in range(half):
+            low, high = lanes.load(data, first + at * stride), lanes.load(data, last - at * stride)
+            lanes.store(data, first + at * stride, (low + high) * _ROOT_HALF)
+            lanes.store(data, last - at * stride, (low - high) * _ROOT_HALF)
+        if not inverse and half > 1:
+            _dct4(data, last, -stride, half, work)
+    if not inverse:
+        _sort_frequencies(data, first, stride, side, inverse, work)
+
+
+@inline
+def _sort_frequencies(
+    data: Array, first: int, stride: int, side: int, inverse: bool, work: Array
+) -> None:
+    """From the order in which the stages of `_dct2` leave them, or back to it."""
+    for at in range(1, side):
+        lanes.store(work, at * PATCH, lanes.load(data, first + at * stride))
+    for at in range(1, side):
+        length = 1 << bit_length(at)
+        frequency = (2 * (length - at) - 1) * side >> bit_length(at)
+        source, target = (frequency, at) if inverse else (at, frequency)
+        lanes.store(data, first + target * stride, lanes.load(work, source * PATCH))

@@ -1,58 +1,56 @@
 """Binary decisions whose log-odds are the sum of three learnt terms.
 
-Terms that add need far less data than one table for every combination of their contexts. A term
-is a float32 row: its log-odds of a one in bits, and the evidence that it has seen.
+Terms that add need far less data than one table for every combination of their contexts. A model is
+int64: each term's log-odds of a one in 2**-16 bits, and then the evidence that each has seen.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from rangestore.plugin import Array, inline, range_coder
+from rangestore.plugin import Array, bit_length, inline, range_coder
 
-_PER_BIT, _MOST_BITS = 64, 13
-_MIDDLE = _PER_BIT * _MOST_BITS
 _ONE = 1 << 16
-_LN_2 = 0.6931
-_FIRST_EVIDENCE, _MOST_EVIDENCE = 6, 64
+_MOST_BITS, _PLACE_SHIFT = 13, 10
+_MIDDLE = _MOST_BITS * _ONE >> _PLACE_SHIFT
 # Products, not powers, so that every CPU makes the same table. The factor is 2**(1 / 64).
 _ODDS = np.cumprod([2.0**-_MOST_BITS] + [1.0108892860517005] * (2 * _MIDDLE))
 _ZERO_CHANCE = np.rint(_ONE / (1 + _ODDS)).astype(np.int32)
+_FIRST_EVIDENCE, _MOST_EVIDENCE = 6 * _ONE, 127 * _ONE
 
 Terms = tuple[int, int, int]
 
 
 def new_terms(log_odds: Array) -> Array:
-    """A model whose terms start from these log-odds."""
-    model = np.full((log_odds.size, 2), _FIRST_EVIDENCE, np.float32)
-    model[:, 0] = log_odds.ravel()
+    """A model whose terms start from these log-odds, in bits."""
+    model = np.full(2 * log_odds.size, _FIRST_EVIDENCE, np.int64)
+    model[: log_odds.size] = np.rint(log_odds.ravel() * _ONE)
     return model
 
 
 @inline
-def log_odds(model: Array, terms: Terms) -> float:
+def _total(model: Array, terms: Terms) -> int:
     a, b, c = terms
-    return model[np.uint64(a), 0] + model[np.uint64(b), 0] + model[np.uint64(c), 0]
+    return model[np.uint64(a)] + model[np.uint64(b)] + model[np.uint64(c)]
 
 
 @inline
-def _learn(model: Array, term: int, error: float, evidence: float) -> None:
-    at = np.uint64(term)
-    seen = model[at, 1]
-    model[at, 0] += error / seen
-    model[at, 1] = min(seen + evidence, np.float32(_MOST_EVIDENCE))
+def log_odds(model: Array, terms: Terms) -> float:
+    return _total(model, terms) / _ONE
 
 
 @inline
 def code_decision(coder: Array, data: Array, model: Array, terms: Terms, bit: int) -> int:
-    """Write or read one bit, and move each term by a Newton step."""
-    place = log_odds(model, terms) * np.float32(_PER_BIT) + np.float32(_MIDDLE + 0.5)
-    chance = _ZERO_CHANCE[np.uint32(min(max(place, np.float32(0)), np.float32(2 * _MIDDLE)))]
-    coded = range_coder.code_with_chance(coder, data, np.int64(chance), bit)
-    zero = np.float32(chance) * np.float32(1 / _ONE)
-    error = zero - np.float32(1 - coded)
-    evidence = zero * (np.float32(1) - zero) * np.float32(_LN_2)
-    _learn(model, terms[0], error, evidence)
-    _learn(model, terms[1], error, evidence)
-    _learn(model, terms[2], error, evidence)
+    """Write or read one bit. The terms then move by about a Newton step for the first of them."""
+    place = min(max((_total(model, terms) >> _PLACE_SHIFT) + _MIDDLE, 0), 2 * _MIDDLE)
+    chance = np.int64(_ZERO_CHANCE[np.uint64(place)])
+    coded = range_coder.code_with_chance(coder, data, chance, bit)
+    a, b, c = terms
+    evidence = np.uint64(a + (len(model) >> 1))
+    seen = model[evidence]
+    model[evidence] = min(seen + (chance * (_ONE - chance) >> 16), _MOST_EVIDENCE)
+    change = (chance - _ONE + (coded << 16)) >> ((bit_length(seen) - 17) & 7)
+    model[np.uint64(a)] += change
+    model[np.uint64(b)] += change
+    model[np.uint64(c)] += change
     return coded

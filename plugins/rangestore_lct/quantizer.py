@@ -14,10 +14,12 @@ from rangestore_lct.windows import GROUP, LEFT, MARGIN, SIDE, START, TOP, Window
 
 MOST_LEVEL = 1 << 30
 OFFSET_UNIT = 64
-_SLOPE = 0.125
+SLOPE = 0.125
 """The squared error that one bit is worth."""
-_LEVEL_BITS, _GROUP_BITS = 4.0, 4.0
+_LEVEL_BITS, _GROUP_BITS = 5.0, 7.0
 """Roughly what a lone level of 1 costs, and what the zeros around it in its group do."""
+_STRAY = -6.0
+"""The log-odds of a coded group among empty ones."""
 
 
 @inline
@@ -29,7 +31,7 @@ def nearest_level(coefficient: float) -> int:
 def lower_if_dear(coefficient: float, level: int, log_odds: float) -> int:
     """`level` or the one below. `log_odds` are those of going on from that one to this."""
     bits = (1.0 if level == 1 else 0.3) - log_odds  # The first level brings a sign with it.
-    return level - (abs(coefficient) < level - 0.5 + _SLOPE * bits / 2)
+    return level - (abs(coefficient) < level - 0.5 + SLOPE * bits / 2)
 
 
 @inline
@@ -38,8 +40,19 @@ def worth_coding(coefficients: Array, top: int, left: int, log_odds: float) -> b
     gain = 0.0
     for y in range(top, top + GROUP):
         for x in range(left, left + GROUP):
-            gain += max(2 * abs(coefficients[y, x]) - 1 - _SLOPE * _LEVEL_BITS, 0.0)
-    return gain > max(_SLOPE * (_GROUP_BITS - log_odds), 0.0)
+            gain += max(2 * abs(coefficients[y, x]) - 1 - SLOPE * _LEVEL_BITS, 0.0)
+    return gain > max(SLOPE * (_GROUP_BITS - log_odds), 0.0)
+
+
+@kernel
+def find_last_diagonals(coefficients: Array, table: Array, lasts: Array) -> None:
+    """For each window, how far the scan must go on through empty groups to reach a good one."""
+    for index in range(len(table)):
+        top, left, side = table[index, TOP], table[index, LEFT], table[index, SIDE]
+        for u in range(0, side, GROUP):
+            for v in range(0, side, GROUP):
+                if u + v > lasts[index] and worth_coding(coefficients, top + u, left + v, _STRAY):
+                    lasts[index] = u + v
 
 
 def centroid_offsets(coefficients: Array, windows: Windows) -> tuple[int, int]:
@@ -55,21 +68,27 @@ def centroid_offsets(coefficients: Array, windows: Windows) -> tuple[int, int]:
 
 def restore(windows: Windows, offsets: tuple[int, int], step: float) -> Array:
     """The float32 coefficients that the levels stand for."""
-    out = np.empty((GROUP * windows.sums.shape[0], GROUP * windows.sums.shape[1]), np.float32)
-    first, rest = (np.float32(offset / OFFSET_UNIT) for offset in offsets)
-    _restore(windows.table, windows.levels, first, rest, np.float32(step), out)
+    out = np.zeros((GROUP * windows.sums.shape[0], GROUP * windows.sums.shape[1]), np.float32)
+    by_magnitude = np.array([0, *offsets], np.float32) / OFFSET_UNIT
+    _restore(windows, by_magnitude, np.array([step, -step], np.float32), out)
     return out
 
 
 @kernel
-def _restore(
-    table: Array, levels: Array, first: float, rest: float, step: float, out: Array
-) -> None:
+def _restore(windows: Windows, offsets: Array, steps: Array, out: Array) -> None:
+    table, magnitudes, negative, sums = windows
     for window in table:
-        side, left = window[SIDE], window[LEFT]
-        for u in range(side):
-            line, start = out[window[TOP] + u], window[START] + u * (side + MARGIN)
-            for v in range(side):
-                level = np.float32(levels[np.uint64(start + v)])
-                size = (abs(level) + (first if abs(level) == 1 else rest)) * step
-                line[np.uint64(left + v)] = size if level > 0 else -size if level else np.float32(0)
+        top, left, side = window[TOP], window[LEFT], window[SIDE]
+        for u in range(0, side, GROUP):
+            line = sums[(top + u) // GROUP]
+            for v in range(0, side, GROUP):
+                if not line[np.uint64(left + v) // np.uint64(GROUP)]:
+                    continue
+                for row in range(GROUP):
+                    start = window[START] + (u + row) * (side + MARGIN) + v
+                    for column in range(GROUP):
+                        at = np.uint64(start + column)
+                        size = np.float32(magnitudes[at])
+                        size += offsets[min(magnitudes[at], np.uint32(2))]
+                        y, x = np.uint64(top + u + row), np.uint64(left + v + column)
+                        out[y, x] = size * steps[negative[at]]

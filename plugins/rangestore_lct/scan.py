@@ -11,9 +11,15 @@ import numpy as np
 
 from rangestore.plugin import Array, bit_length, inline, kernel, range_coder
 from rangestore_lct import contexts
-from rangestore_lct.contexts import Group, rung_terms
+from rangestore_lct.contexts import ENDED, Group, rung_terms
 from rangestore_lct.odds import Terms, code_decision, log_odds
-from rangestore_lct.quantizer import MOST_LEVEL, lower_if_dear, nearest_level, worth_coding
+from rangestore_lct.quantizer import (
+    MOST_LEVEL,
+    find_last_diagonals,
+    lower_if_dear,
+    nearest_level,
+    worth_coding,
+)
 from rangestore_lct.windows import GROUP, LEFT, SIDE, TOP, Windows, empty_windows
 
 _UNARY_LIMIT = 12
@@ -29,31 +35,57 @@ class _Stream(NamedTuple):
 def code_levels(coder: Array, data: Array, tiling: Array, coefficients: Array | None) -> Windows:
     """Quantize and write coefficients that are in units of the step. Given none, read levels."""
     escapes = range_coder.new_models(range_coder.NUMBER_MODELS)
-    stream, windows = _Stream(coder, data, contexts.new_model(), escapes), empty_windows(tiling)
-    wanted = np.empty((0, 0), np.float32) if coefficients is None else coefficients
-    _scan(stream, windows, int(tiling.max()), wanted)
+    stream = _Stream(coder, data, contexts.first_model().copy(), escapes)
+    windows = empty_windows(tiling)
+    states, lasts = np.zeros((2, len(windows.table)), np.int64)
+    if coefficients is not None:
+        find_last_diagonals(coefficients, windows.table, lasts)
+    _scan(stream, windows, int(tiling.max()), states, coefficients, lasts)
     return windows
 
 
 @kernel
-def _scan(stream: _Stream, windows: Windows, largest: int, wanted: Array) -> None:
+def _scan(
+    stream: _Stream,
+    windows: Windows,
+    largest: int,
+    states: Array,
+    wanted: Array | None,
+    lasts: Array,
+) -> None:
     # A ring is a diagonal of groups in the largest window, and the same frequency in the others.
     for ring in range(2 * largest // GROUP - 1):
-        for window in windows.table:
-            side = window[SIDE]
-            coarser = bit_length(largest) - bit_length(side)
-            if ring & ((1 << coarser) - 1):
+        for index in range(len(states)):
+            window = windows.table[index]
+            coarser = bit_length(largest) - bit_length(window[SIDE])
+            if states[index] == ENDED or ring & ((1 << coarser) - 1):
                 continue
-            diagonal, last = GROUP * (ring >> coarser), side - GROUP
-            for u in range(max(diagonal - last, 0), min(diagonal, last) + 1, GROUP):
-                group = contexts.survey_group(windows, window, u, diagonal - u)
-                top, left = window[TOP] + group.u, window[LEFT] + group.v
-                terms, coded = contexts.flag_terms(windows.levels, group), False
-                if len(wanted):
-                    coded = worth_coding(wanted, top, left, log_odds(stream.model, terms))
-                if _decide(stream, terms, coded):
-                    total = _code_group(stream, windows, group, wanted, top, left)
-                    windows.sums[top // GROUP, left // GROUP] = min(total, MOST_LEVEL)
+            diagonal = GROUP * (ring >> coarser)
+            if _code_diagonal(stream, windows, window, diagonal, wanted):
+                states[index] = 0
+            else:
+                terms = contexts.end_terms(windows.table, states, index, diagonal)
+                ended = _decide(stream, terms, diagonal >= lasts[index])
+                states[index] = ENDED if ended else states[index] + 1
+
+
+@inline
+def _code_diagonal(
+    stream: _Stream, windows: Windows, window: Array, diagonal: int, wanted: Array | None
+) -> bool:
+    """The groups whose two frequencies add up to `diagonal`. Tells whether any was coded."""
+    last, any_coded = window[SIDE] - GROUP, False
+    for u in range(max(diagonal - last, 0), min(diagonal, last) + 1, GROUP):
+        group = contexts.survey_group(windows, window, u, diagonal - u)
+        top, left = window[TOP] + group.u, window[LEFT] + group.v
+        terms, coded = contexts.flag_terms(windows.magnitudes, group), False
+        if wanted is not None:
+            coded = worth_coding(wanted, top, left, log_odds(stream.model, terms))
+        if _decide(stream, terms, coded):
+            total = _code_group(stream, windows, group, wanted, top, left)
+            windows.sums[top // GROUP, left // GROUP] = min(total, MOST_LEVEL)
+            any_coded = True
+    return any_coded
 
 
 @inline
@@ -63,15 +95,14 @@ def _decide(stream: _Stream, terms: Terms, bit: bool) -> int:
 
 @inline
 def _code_group(
-    stream: _Stream, windows: Windows, group: Group, wanted: Array, top: int, left: int
+    stream: _Stream, windows: Windows, group: Group, wanted: Array | None, top: int, left: int
 ) -> int:
     total = np.int64(0)
     for at in range(GROUP**2):
-        row, column = at // GROUP, at % GROUP
-        u, v = group.u + row, group.v + column
-        raw, context = contexts.magnitude_context(windows, group, u, v, total == 0)
+        row, column = at >> 2, at & 3
+        raw, context = contexts.magnitude_context(windows.magnitudes, group, at, total)
         coefficient, size = np.float32(0), np.int64(0)
-        if len(wanted):
+        if wanted is not None:
             coefficient = wanted[top + row, left + column]
             size = nearest_level(coefficient)
             if size and not raw:
@@ -79,9 +110,9 @@ def _code_group(
                 size = lower_if_dear(coefficient, size, odds)
         size = _code_magnitude(stream, context, raw, size)
         if size:
-            terms = contexts.sign_terms(windows.levels, group, u, v)
-            level = -size if _decide(stream, terms, coefficient < 0) else size
-            windows.levels[np.uint64(group.start + u * group.stride + v)] = level
+            sign = range_coder.code_raw(stream.coder, stream.data, np.int64(coefficient < 0), 1)
+            place = np.uint64(group.corner + row * group.stride + column)
+            windows.magnitudes[place], windows.negative[place] = size, sign
             total += size
     return total
 
@@ -96,6 +127,6 @@ def _code_magnitude(stream: _Stream, context: Terms, raw: int, size: int) -> int
             high += range_coder.code_number(coder, data, stream.escapes, np.int64(0), rest)
             high = min(high, MOST_LEVEL)
             break
-    return (
-        min(high << raw | range_coder.code_raw(coder, data, size, raw), MOST_LEVEL) if raw else high
-    )
+    if not raw:
+        return high
+    return min(high << raw | range_coder.code_raw(coder, data, size, raw), MOST_LEVEL)

@@ -6,7 +6,7 @@ import numpy as np
 
 from rangestore.plugin import Approximation, Array, Shape, range_coder
 from rangestore_lct import trend
-from rangestore_lct.basis import best_tiling
+from rangestore_lct.basis import best_tilings
 from rangestore_lct.bells import make_bell
 from rangestore_lct.cosines import analyse, synthesise
 from rangestore_lct.header import (
@@ -17,7 +17,7 @@ from rangestore_lct.header import (
     read_header,
     write_header,
 )
-from rangestore_lct.quantizer import centroid_offsets, restore
+from rangestore_lct.quantizer import SLOPE, centroid_offsets, restore
 from rangestore_lct.scan import code_levels
 from rangestore_lct.tiling import LARGEST, SIDES, code_tiling, padded_shape, uniform_tiling
 from rangestore_lct.windows import Windows
@@ -27,32 +27,44 @@ _FADE = 16
 
 
 def write_plane(
-    values: Array, step: float, bell_name: str, steepness: int, window: int
+    values: Array, step: float, bell_name: str, steepness: int, window: int, thorough: bool
 ) -> Approximation:
-    """Code an int32 plane in windows of one side, or in the best basis if `window` is 0."""
+    """Code an int32 plane in windows of one side, or in the best basis if `window` is 0.
+
+    If `thorough`, a basis is chosen by coding the best two, and otherwise by the estimate alone.
+    """
     shape: Shape = values.shape[0], values.shape[1]
     bell, exact = make_bell(bell_name, steepness), values.astype(np.float64)
     # A finer step than this is lost in float32, and its levels would overflow.
     finest = max(LEAST_STEP, float(np.ptp(exact)) * 2.0**-22)
-    step = float(np.float32(min(max(step / bell.gain, finest), MOST_STEP)))
+    stored = float(np.float32(min(max(step / bell.gain, finest), MOST_STEP)))
     root = window or next((side for side in SIDES if side >= min(shape)), LARGEST)
-    header = Header(bell_name, steepness, root, not window, 2 * window or _SEARCH_SPACING, step)
-    knots, detail = _separate(exact, header)
+    header = Header(bell_name, steepness, root, not window, _SEARCH_SPACING, stored)
     if window:
-        tiling = uniform_tiling(padded_shape(shape, root), window)
-    else:
-        tiling = best_tiling(detail, bell, root)
-        spacing = 2 * int(np.quantile(tiling, 0.3, method="lower"))
-        if spacing != header.spacing:
-            header = header._replace(spacing=spacing)
-            knots, detail = _separate(exact, header)
-    coefficients = analyse(detail, tiling, bell)
+        return _write(exact, header, uniform_tiling(padded_shape(shape, root), window))
+    tilings = best_tilings(_separate(exact, header)[1], bell, root)
+    if not thorough or len(tilings) == 1:
+        return _write(exact, header, tilings[0])
+
+    def cost(coded: Approximation) -> float:
+        error = np.linalg.norm(exact - coded.values) / (stored * bell.gain)
+        return float(error**2 + SLOPE * 8 * len(coded.data))
+
+    return min((_write(exact, header, tiling) for tiling in tilings), key=cost)
+
+
+def _write(values: Array, header: Header, tiling: Array) -> Approximation:
+    # Small windows leak the most, and large ones gain nothing from a dense trend.
+    header = header._replace(spacing=2 * int(np.quantile(tiling, 0.3, method="lower")))
+    knots, detail = _separate(values, header)
+    coefficients = analyse(detail, tiling, make_bell(header.bell, header.steepness))
     coder, data = range_coder.start_encoding(), np.empty(8 * detail.size + 64, np.uint8)
     trend.code_knots(coder, data, knots)
-    code_tiling(coder, data, tiling, root, header.smallest)
+    code_tiling(coder, data, tiling, header.root, header.smallest)
     windows = code_levels(coder, data, tiling, coefficients)
     header = header._replace(offsets=centroid_offsets(coefficients, windows))
     stream = write_header(header) + range_coder.finish_encoding(coder, data)
+    shape: Shape = values.shape[0], values.shape[1]
     return Approximation(stream, _rebuild(header, knots, tiling, windows, shape))
 
 

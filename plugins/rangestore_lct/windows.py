@@ -1,6 +1,6 @@
 """The windows of a tiling as a table, and the store of their quantized levels.
 
-Levels are int32, window after window. Two rows and columns of zeros come before each window's, so
+Levels lie window after window. Two rows and columns of zeros come before each window's, so
 that a context can look past its edge.
 """
 
@@ -21,7 +21,9 @@ TOP, LEFT, SIDE, START, WEST, NORTH = range(6)
 class Windows(NamedTuple):
     table: Array
     """In the raster order of their top left corners."""
-    levels: Array
+    magnitudes: Array
+    negative: Array
+    """The signs, laid out as the magnitudes are."""
     sums: Array
     """The sum of the magnitudes of each group of 4 x 4 levels, laid out as in the plane."""
 
@@ -32,7 +34,7 @@ def empty_windows(tiling: Array) -> Windows:
     table = np.empty((owners.size, NORTH + 1), np.int64)
     count, size = _list_windows(tiling, owners, table)
     sums = np.zeros((height // GROUP, width // GROUP), np.int32)
-    return Windows(table[:count], np.zeros(size, np.int32), sums)
+    return Windows(table[:count], np.zeros(size, np.uint32), np.zeros(size, np.uint8), sums)
 
 
 @kernel

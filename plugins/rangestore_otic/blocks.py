@@ -36,7 +36,7 @@ def rebuild(levels: Array, selection: Array, steps: Array, shift: int, shape: Sh
 
 @inline
 def _inverse_dct(source: Array, target: Array, first: int, stride: int) -> None:
-    """One line. Mirrored samples share their even frequencies, and differ in the sign of the odd."""
+    """One line. Mirrored samples differ only in the sign of their odd frequencies."""
     for sample in range(SIDE // 2):
         even = lanes.load(source, first) * _WEIGHTS[0, sample]
         odd = lanes.load(source, first + stride) * _WEIGHTS[1, sample]

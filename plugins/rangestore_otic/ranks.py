@@ -88,7 +88,7 @@ def read_ranks(data: Array, at: int, selection: Array, grid: Shape) -> Array:
 
 
 def _by_stream(of_levels: Array, of_ends: Array, dtype: type) -> Array:
-    flat = np.empty(of_levels.size + of_ends.size, dtype)
+    flat: Array = np.empty(of_levels.size + of_ends.size, dtype)
     flat[: of_levels.size].reshape(LANES, -1)[:] = of_levels.reshape(-1, LANES).T
     flat[of_levels.size :] = of_ends
     return flat
