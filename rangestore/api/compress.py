@@ -19,6 +19,8 @@ from rangestore.store.destination import new_store
 from rangestore.store.layout import Layout
 from rangestore.store.metadata import metadata_objects
 from rangestore.store.objects import open_objects
+from rangestore.store.source import as_source
+from rangestore.store.sharding import shard_of
 from rangestore.store.stored import Stored
 from rangestore.store.writing import ChunkWriter, measure_peak, write_chunks
 
@@ -36,6 +38,7 @@ def compress(
     preserve: Iterable[float] = (),
     nodata: float | None = None,
     chunks: int | tuple[int, int] = 1024,
+    shards: bool | int | tuple[int, ...] | None = None,
     zarr_format: int = 3,
     overwrite: bool = False,
     variable: str | None = None,
@@ -50,7 +53,7 @@ def compress(
     """Compress a raster into a Zarr store with an index, streaming it on dask.
 
     Args:
-        source: A path, a folder, a pattern, a list of those, an ndarray or a DataArray.
+        source: A path, a folder, a pattern, a list of those, an ndarray, a DataArray or a Store.
         destination: A path, a URL or a Zarr store.
         codec: A name, or a function from a chunk (a masked array) to a name or (name, options).
         codec_options: The named codec's own options.
@@ -61,6 +64,7 @@ def compress(
         preserve: Levels that no pixel may cross, leave or reach.
         nodata: The stored value that marks missing pixels, in place of the source's.
         chunks: The side of a chunk, or its rows and columns.
+        shards: Pack chunks into Zarr v3 shards: True, or a shard's side or shape in pixels.
         zarr_format: 3 or 2.
         overwrite: Replace an existing rangestore, once the new one is complete.
         variable: Which array of a netCDF file or Zarr group to take.
@@ -83,6 +87,7 @@ def compress(
         "resolution": resolution,
         "resampling": resampling,
     }
+    source = as_source(source._stored if isinstance(source, Store) else source, nodata)
     opened = open_source(source, nodata=nodata, variable=variable, series=series, **placing)
     with closing(opened):
         raster = opened.raster
@@ -90,6 +95,7 @@ def compress(
             raster, chunk_of(chunks, raster.plane_shape), settings.cell_size, zarr_format
         )
         layout.form.check()
+        layout = dataclasses.replace(layout, shard=shard_of(shards, layout))
         if problem := limit_passed(layout):
             raise OptionError(f"The raster is past a limit: {problem}. Split it.")
         with new_store(target, overwrite, opened.paths) as objects:

@@ -11,7 +11,7 @@ import numpy as np
 from rangestore.chunk.form import DTYPES
 from rangestore.codecs.cells import CELL_SIZES
 from rangestore.raster.description import Band, Grid, Raster
-from rangestore.store.layout import Layout
+from rangestore.store.layout import MAX_SHARD_CHUNKS, Layout
 
 Json = dict[str, Any]
 MAX_SIDE = 1 << 24
@@ -46,6 +46,8 @@ def layout_of(description: Json, crs: str | None) -> Layout:
     if fields.get("nodata") is not None:
         fields["nodata"] = np.array(fields["nodata"], fields["dtype"]).item()
     rest = {**description, "raster": Raster(**fields), "chunk": tuple(description["chunk"])}
+    if rest.get("shard") is not None:
+        rest["shard"] = tuple(rest["shard"])
     layout = Layout(**rest)
     if problem := limit_passed(layout):
         raise ValueError(problem)
@@ -63,6 +65,12 @@ def limit_passed(layout: Layout) -> str | None:
         return f"shape {raster.shape} has over {MAX_PLANES:,} planes or {MAX_CHUNKS:,} chunks"
     if not layout.form.fits or layout.cell_size not in CELL_SIZES:
         return f"chunk {layout.chunk} is larger than 8192 x 8192, or its cells are of no known size"
+    if (shard := layout.shard) is not None and (
+        len(shard) != len(raster.shape)
+        or not all(type(n) is int and n > 0 for n in shard)
+        or math.prod(shard) > MAX_SHARD_CHUNKS
+    ):
+        return f"shard {shard} does not fit the shape, or has over {MAX_SHARD_CHUNKS:,} chunks"
     if len(raster.grid.transform or range(6)) != 6:
         return "the transform does not have six numbers"
     if layout.separator not in ("/", ".") or {"", ".", ".."} & set(

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -10,6 +12,8 @@ from rangestore.arrays import Shape, grid_shape
 from rangestore.chunk.form import Form
 from rangestore.raster.description import Raster
 from rangestore.raster.window import Window
+
+MAX_SHARD_CHUNKS = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,8 @@ class Layout:
     """What `compress` was asked: codec, options, effort, max_error, bpp, psnr, preserve, peak."""
     array: str = "data"
     separator: str = "/"
+    shard: tuple[int, ...] | None = None
+    """Chunks to a shard along each axis of the raster. With None, a chunk is an object."""
 
     @cached_property
     def grid(self) -> Shape:
@@ -49,13 +55,53 @@ class Layout:
     def window(self, number: int) -> Window:
         return Window.of_block(*self.place(number)[1:], self.chunk, self.raster.plane_shape)
 
-    def key(self, number: int) -> str:
+    @cached_property
+    def chunk_counts(self) -> tuple[int, ...]:
+        """Along each axis of the raster."""
+        return (*self.raster.shape[:-2], *self.grid)
+
+    @cached_property
+    def chunks_per_object(self) -> int:
+        return math.prod(self.shard or ())
+
+    def indices(self, number: int) -> list[int]:
+        """The place of a chunk along each axis of the raster."""
         plane, *indices = self.place(number)
         for length in reversed(self.raster.shape[:-2]):
             plane, index = divmod(plane, length)
             indices.insert(0, index)
+        return indices
+
+    def key(self, number: int) -> str:
+        """Of the object that holds a chunk: its own, or its shard."""
+        indices = self.indices(number)
+        if self.shard is not None:
+            indices = [index // count for index, count in zip(indices, self.shard, strict=True)]
         parts = ["c", *indices] if self.zarr_format == 3 else indices
         return f"{self.array}/{self.separator.join(map(str, parts))}"
+
+    def name(self, number: int) -> str:
+        """What a message calls a chunk: its key, and in a shard its indices too."""
+        key = self.key(number)
+        return key if self.shard is None else f"{self.indices(number)} in shard {key}"
+
+    def numbers(self, key: str) -> list[int]:
+        """The chunks that belong under a key, rising. Empty if it is not the key of any."""
+        counts, numbers = self.chunk_counts, []
+        parts = key.removeprefix(f"{self.array}/").split(self.separator)[-len(counts) :]
+        if len(parts) != len(counts) or not all(part.isdecimal() for part in parts):
+            return []
+        steps = self.shard or (1,) * len(counts)
+        spans = (
+            range(int(part) * step, min((int(part) + 1) * step, count))
+            for part, step, count in zip(parts, steps, counts, strict=True)
+        )
+        for indices in itertools.product(*spans):
+            number = 0
+            for index, count in zip(indices, counts, strict=True):
+                number = number * count + index
+            numbers.append(number)
+        return numbers if numbers and self.key(numbers[0]) == key else []
 
     @cached_property
     def chunk_cells(self) -> Shape:

@@ -82,7 +82,13 @@ def raster_nodes(layout: Layout) -> dict[str, Node]:
         else [{"id": name, **settings}, {}]
     )
     fill = None if nodata is None and raster.dtype.kind != "f" else raster.fill_value
-    shapes = raster.shape, layout.form.shape, raster.dims
+    outer = layout.form.shape
+    if layout.shard is not None:
+        checked = [{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}]
+        sharding = {"chunk_shape": outer, "codecs": codecs, "index_codecs": checked}
+        codecs = [{"name": "sharding_indexed", "configuration": sharding}]
+        outer = tuple(side * count for side, count in zip(outer, layout.shard, strict=True))
+    shapes = raster.shape, outer, raster.dims
     attributes = conventions.array_attributes(raster, version)
     nodes = {layout.array: Node(attributes, raster.dtype, *shapes, fill, codecs)}
     centres = (np.arange(length) + 0.5 for length in raster.plane_shape)

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-import dask
 import numpy as np
 
 from rangestore.arrays import Array
@@ -16,13 +16,11 @@ from rangestore.chunk.settings import Settings, valid_pixels
 from rangestore.chunk.writer import finite_range, is_all_fill, write_chunk
 from rangestore.raster.window import Window
 from rangestore.sources.base import Pixels, Region, Source
+from rangestore.store.jobs import Progress, jobs_of, run_jobs
 from rangestore.store.layout import Layout
 from rangestore.store.objects import Objects
+from rangestore.store.packing import Encoded, pack
 from rangestore.store.table import ChunkTable, Entry, entry_of
-from rangestore.store.tasks import run_watched
-
-Progress = Callable[[int, int], None]
-"""Called with the pixels done and the pixels in all."""
 
 
 @dataclass(frozen=True)
@@ -45,19 +43,27 @@ class ChunkWriter:
         written = write_chunk(values, settings, valid, self.layout.form)
         return entry_of(number, *written), written.data
 
-    def write_region(self, region: Region, pixels: Pixels) -> list[Entry]:
+    def encode_region(self, region: Region, pixels: Pixels) -> list[Encoded]:
+        encoded = (self.encode(*chunk) for chunk in _chunks(self.layout, region, pixels))
+        return [chunk for chunk in encoded if chunk is not None]
+
+    def write(self, chunks: list[Encoded]) -> list[Entry]:
+        """Write new objects. A shard's chunks come all at once."""
+        by_key: dict[str, list[Encoded]] = defaultdict(list)
+        for chunk in chunks:
+            by_key[self.layout.key(chunk[0].number)].append(chunk)
         entries = []
-        for number, values, valid in _chunks(self.layout, region, pixels):
-            if (encoded := self.encode(number, values, valid)) is not None:
-                self.objects.put(self.layout.key(number), encoded[1])
-                entries.append(encoded[0])
+        for key, members in by_key.items():
+            data, offsets = pack(self.layout, {entry.number: data for entry, data in members})
+            self.objects.put(key, data)
+            entries += [entry._replace(offset=offsets[entry.number]) for entry, _ in members]
         return entries
 
 
 def write_chunks(writer: ChunkWriter, source: Source, progress: Progress | None) -> ChunkTable:
-    regions = list(source.regions(writer.layout.chunk))
+    jobs = jobs_of(writer.layout, source.regions(writer.layout.chunk))
     entries: list[Entry] = []
-    _for_regions(source, regions, writer.write_region, entries.extend, progress)
+    run_jobs(source, jobs, writer.encode_region, writer.write, entries.extend, progress)
     return ChunkTable.of(entries, writer.layout.raster.dtype)
 
 
@@ -66,8 +72,8 @@ def measure_peak(layout: Layout, source: Source) -> float:
     if layout.raster.dtype == np.uint8:
         return 255.0 * abs(layout.raster.band(0).scale)
     ends: list[float] = []
-    regions = list(source.regions(layout.chunk))
-    _for_regions(source, regions, functools.partial(_physical_ends, layout), ends.extend, None)
+    jobs = [[region] for region in source.regions(layout.chunk)]
+    run_jobs(source, jobs, functools.partial(_physical_ends, layout), list, ends.extend, None)
     return max(ends, default=0.0) - min(ends, default=0.0)
 
 
@@ -87,46 +93,3 @@ def _chunks(layout: Layout, region: Region, pixels: Pixels) -> Iterator[tuple[in
             part = window.within(region.window).slices
             valid = None if pixels.valid is None else pixels.valid[at][part]
             yield layout.number(plane, row, col), pixels.values[at][part], valid
-
-
-def _for_regions(
-    source: Source,
-    regions: list[Region],
-    work: Callable[[Region, Pixels], Any],
-    finished: Callable[[Any], None],
-    progress: Progress | None,
-) -> None:
-    total, done = sum(map(_size, regions)), 0
-
-    def collect(outcome: tuple[int, Any]) -> None:
-        nonlocal done
-        done += outcome[0]
-        finished(outcome[1])
-        if progress is not None:
-            progress(done, total)
-
-    # One shared task holds the source, so that the graph carries it once.
-    shared = dask.delayed(functools.partial(tuple, [source, work]), pure=False)()
-    tasks = []
-    for region in regions:
-        pixels = source.lazy(region)
-        if pixels is None:
-            tasks.append(
-                dask.delayed(functools.partial(_read_and_work, region), pure=False)(shared)
-            )
-        else:
-            tasks.append(dask.delayed(functools.partial(_work, work, region), pure=False)(pixels))
-    run_watched(tasks, collect)
-
-
-def _read_and_work(region: Region, shared: Any) -> tuple[int, Any]:
-    source, work = shared
-    return _work(work, region, source.read(region))
-
-
-def _work(work: Callable[[Region, Pixels], Any], region: Region, pixels: Pixels) -> tuple[int, Any]:
-    return _size(region), work(region, pixels)
-
-
-def _size(region: Region) -> int:
-    return len(region.planes) * region.window.size

@@ -1,0 +1,101 @@
+"""Chunks into objects and back: one to an object, or many to a Zarr v3 shard.
+
+A shard is its chunks end to end, then an offset and a length for every slot, then their CRC32C.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Mapping
+
+import numpy as np
+
+from rangestore.chunk.header import checksum
+from rangestore.errors import DamageError
+from rangestore.store.layout import Layout
+from rangestore.store.objects import Objects
+from rangestore.store.table import Entry
+
+Encoded = tuple[Entry, bytes]
+_EMPTY = 2**64 - 1
+_SLOT_BYTES = 16
+
+
+def put_chunks(
+    objects: Objects,
+    layout: Layout,
+    chunks: Mapping[int, Encoded | None],
+    moved: dict[int, int] | None = None,
+) -> list[Entry]:
+    """Write chunks, or for None delete them, and give the new entries with their offsets.
+
+    A shard keeps its other chunks, and `moved` receives the offset that each of those has now.
+    """
+    by_key: dict[str, dict[int, Encoded | None]] = defaultdict(dict)
+    for number, chunk in chunks.items():
+        by_key[layout.key(number)][number] = chunk
+    entries = []
+    for key, changed in by_key.items():
+        replaces_all = set(layout.numbers(key)) <= changed.keys()
+        old = {} if replaces_all else stored_chunks(objects, layout, key)
+        kept = {number: data for number, (_, data) in old.items() if number not in changed}
+        new = {number: chunk for number, chunk in changed.items() if chunk is not None}
+        if not kept and not new:
+            objects.delete(key)
+            continue
+        data, offsets = pack(layout, kept | {number: chunk[1] for number, chunk in new.items()})
+        objects.put(key, data)
+        entries += [entry._replace(offset=offsets[number]) for number, (entry, _) in new.items()]
+        if moved is not None:
+            moved.update({number: offsets[number] for number in kept})
+    return entries
+
+
+def pack(layout: Layout, chunks: Mapping[int, bytes]) -> tuple[bytes, dict[int, int]]:
+    """The object that holds just these chunks, which share a key, and where each starts in it."""
+    if layout.shard is None:
+        [(number, data)] = chunks.items()
+        return data, {number: 0}
+    slots = np.full((*layout.shard, 2), _EMPTY, "<u8")
+    offsets, end = {}, 0
+    for number in sorted(chunks):
+        slots[_slot(layout, number)] = end, len(chunks[number])
+        offsets[number], end = end, end + len(chunks[number])
+    index = slots.tobytes()
+    parts = [*(chunks[number] for number in offsets), index, checksum(index).to_bytes(4, "little")]
+    return b"".join(parts), offsets
+
+
+def stored_chunks(objects: Objects, layout: Layout, key: str) -> dict[int, tuple[int, bytes]]:
+    """By number, the offset and bytes of each chunk in an object. Empty if there is no object."""
+    data = objects.get(key)
+    if data is None:
+        return {}
+    if layout.shard is None:
+        return {layout.numbers(key)[0]: (0, data)}
+    end = len(data) - _SLOT_BYTES * layout.chunks_per_object - 4
+    index, chunks = data[end:-4], {}
+    damage = DamageError(
+        f"Shard {key} of {objects} is cut short, or its index is damaged. Restore it from a copy."
+    )
+    if end < 0 or checksum(index) != int.from_bytes(data[-4:], "little"):
+        raise damage
+    slots = np.frombuffer(index, "<u8").reshape(*layout.shard, 2)
+    for number in layout.numbers(key):
+        offset, length = slots[_slot(layout, number)].tolist()
+        if (offset, length) != (_EMPTY, _EMPTY):
+            if offset + length > end:
+                raise damage
+            chunks[number] = offset, data[offset : offset + length]
+    return chunks
+
+
+def chunk_keys(objects: Objects, layout: Layout) -> list[str]:
+    """The keys of the objects that are there and hold chunks, in the order of their chunks."""
+    firsts = {key: layout.numbers(key)[:1] for key in objects.keys(f"{layout.array}/")}
+    return sorted((key for key, first in firsts.items() if first), key=firsts.__getitem__)
+
+
+def _slot(layout: Layout, number: int) -> tuple[int, ...]:
+    pairs = zip(layout.indices(number), layout.shard or (), strict=True)
+    return tuple(index % count for index, count in pairs)

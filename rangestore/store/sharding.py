@@ -1,0 +1,73 @@
+"""Choosing how many chunks go into a shard."""
+
+from __future__ import annotations
+
+import math
+import operator
+from typing import Any
+
+from rangestore.errors import OptionError
+from rangestore.store.layout import MAX_SHARD_CHUNKS, Layout
+
+_USUAL_BYTES = 1 << 27
+_USUAL_CHUNKS = 1 << 10
+_MAX_BYTES = 1 << 31
+"""Of raw pixels. A shard is held in memory, compressed, until it is complete."""
+
+
+def shard_of(shards: Any, layout: Layout) -> tuple[int, ...] | None:
+    """Chunks to a shard along each axis, from the `shards` argument of `compress`."""
+    if shards is None or shards is False:
+        return None
+    if layout.zarr_format != 3:
+        raise OptionError("Zarr version 2 has no shards. Leave out shards, or use zarr_format 3.")
+    chunk_bytes = math.prod(layout.chunk) * layout.raster.dtype.itemsize
+    if shards is True or (isinstance(shards, str) and shards == "auto"):
+        return _usual(layout, min(max(_USUAL_BYTES // chunk_bytes, 1), _USUAL_CHUNKS))
+    shard = _asked(shards, layout)
+    count = math.prod(shard)
+    if count > MAX_SHARD_CHUNKS or count * chunk_bytes > _MAX_BYTES:
+        raise OptionError(
+            f"shards is {shards!r}, which makes {count:,} chunks and {count * chunk_bytes:,} bytes "
+            f"of pixels a shard. Stay within {MAX_SHARD_CHUNKS:,} chunks and 2 GiB."
+        )
+    return shard
+
+
+def _usual(layout: Layout, room: int) -> tuple[int, ...]:
+    """A square of chunks, and then as many slices or bands as there is room for."""
+    *leading, down, across = layout.chunk_counts
+    rows = min(down, math.isqrt(room))
+    cols = min(across, room // rows)
+    rows = min(down, room // cols)
+    planes = [1] * len(leading)
+    if leading:
+        planes[-1] = min(leading[-1], room // (rows * cols))
+    return (*planes, rows, cols)
+
+
+def _asked(shards: Any, layout: Layout) -> tuple[int, ...]:
+    counts = layout.chunk_counts
+    try:
+        given = shards if isinstance(shards, tuple | list) else [shards, shards]
+        sides = [operator.index(side) for side in given]
+    except TypeError:
+        sides = []
+    if not 2 <= len(sides) <= len(counts) or min(sides) < 1:
+        raise OptionError(
+            f"shards is {shards!r}. Give True, one side in pixels, or a side for each of the last "
+            f"axes of the shape {layout.raster.shape}."
+        )
+    shard = [1] * (len(counts) - len(sides)) + sides
+    for axis in -2, -1:
+        side, chunk = sides[axis], layout.chunk[axis]
+        if side >= layout.raster.shape[axis]:
+            shard[axis] = counts[axis]
+        elif side % chunk == 0:
+            shard[axis] = side // chunk
+        elif side > chunk:
+            raise OptionError(
+                f"shards is {shards!r}, but {side} is not a multiple of the chunk's {chunk} "
+                f"pixels. Try {side // chunk * chunk}."
+            )
+    return tuple(map(min, shard, counts))
