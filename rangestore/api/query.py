@@ -9,6 +9,7 @@ from rangestore.output.files import PathLike, export_mask
 from rangestore.query.area import require_ground
 from rangestore.query.selection import Selection
 from rangestore.query.tally import tally
+from rangestore.raster.volume import voxel_volumes_ml
 from rangestore.store.stored import Stored
 
 if TYPE_CHECKING:
@@ -30,6 +31,12 @@ class Query:
         return tally(
             self._selection, self._stored.table(), require_ground(self._stored.raster)
         ).area
+
+    def volume_ml(self) -> float:
+        """Their volume in a DICOM or NIfTI scan. NaN if the scan states no voxel size."""
+        volumes = voxel_volumes_ml(self._stored.raster)
+        counts = tally(self._selection, self._stored.table()).counts
+        return float(volumes @ [counts.get(plane, 0) for plane in range(len(volumes))])
 
     def mask(self) -> xarray.DataArray:
         """A lazy boolean array over the query's window: True in range."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import sys
 from functools import lru_cache
 from typing import Any
 
@@ -23,8 +22,16 @@ POSITION_TOLERANCE = 0.05
 
 
 def wkt_of(crs: CRS | None) -> str | None:
-    """Interned, so that a mosaic's tiles share one copy, in memory and in a pickle."""
-    return sys.intern(crs.to_wkt(version="WKT2_2019")) if crs else None
+    return _plainest(crs.to_wkt(version="WKT2_2019"), crs.to_wkt()) if crs else None
+
+
+@lru_cache(maxsize=256)
+def _plainest(full: str, short: str) -> str:
+    """WKT 1 where it says the same. WKT 2 omits the codes of a compound CRS's parts, and GeoTIFF
+    needs them. Through the cache, a mosaic's tiles share one string, in a pickle too.
+    """
+    with Env():
+        return short if CRS.from_wkt(short) == CRS.from_wkt(full) else full
 
 
 def parsed_crs(crs: Any) -> str | None:

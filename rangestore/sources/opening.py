@@ -91,6 +91,8 @@ def _open_tiles(source: Any, opener: Opener, series: str | None) -> list[Tile]:
 
 def _open_object(source: Any, opener: Opener) -> Source | None:
     """Open an array of NumPy, xarray, dask or Zarr. None for anything else."""
+    if isinstance(source, Source):
+        return source
     if isinstance(source, np.ndarray):
         opener.refuse_variable("The array")
         return ArraySource(source, opener.nodata)
