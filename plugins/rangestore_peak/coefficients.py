@@ -137,8 +137,8 @@ def _code_row(
             if source is not None:
                 for offset in range(count):
                     awake |= line[np.uint64(start + offset)]
-            model = FLAGS + 2 * bit_length(total >> 1) + (state >> 1)
-            if not range_coder.code_bit(coder, data, models, model, awake):
+            flag = FLAGS + 2 * bit_length(total >> 1) + (state >> 1)
+            if not range_coder.code_bit(coder, data, models, flag, awake):
                 continue
         for offset in range(count):
             x = start + offset

@@ -17,8 +17,10 @@ from rangestore_peak.wavelet import (
     merge_columns,
     merge_level,
     merge_rows,
+    merge_to_pixels,
     split_columns,
     split_rows,
+    to_pixels,
 )
 
 PeakSource = Callable[[int, Array], Array | None]
@@ -66,12 +68,14 @@ def decompose(plane: Array, peaks_for: PeakSource) -> Decomposition:
     return Decomposition(float(plane[0, 0]), levels, maps)
 
 
-def compose(parts: Decomposition, unit: float = 1.0) -> Array:
-    """Undo `decompose`, given bands that count in multiples of `unit`."""
+def compose(parts: Decomposition, unit: float) -> Array:
+    """Undo `decompose` and round to int32, given bands that count in multiples of `unit`."""
     plane = np.full((1, 1), float(parts.root))
     for level, bands in reversed(list(enumerate(parts.levels))):
         across, down = parts.maps.get(2 * level), parts.maps.get(2 * level + 1)
         if across is None and down is None:
+            if level == 0:
+                return merge_to_pixels(plane, bands, unit)
             plane = merge_level(plane, bands, unit)
             continue
         hl, lh, hh = (band * unit for band in bands)
@@ -81,7 +85,7 @@ def compose(parts: Decomposition, unit: float = 1.0) -> Array:
             low = _transposed(merge_with_peaks(_transposed(plane), _transposed(lh), down))
         high = merge_columns(hl, hh)
         plane = merge_rows(low, high) if across is None else merge_with_peaks(low, high, across)
-    return plane
+    return to_pixels(plane)
 
 
 def _transposed(plane: Array) -> Array:

@@ -11,7 +11,6 @@ from rangestore.plugin import (
     Array,
     DamageError,
     Shape,
-    kernel,
     pack_numbers,
     range_coder,
     unpack_numbers,
@@ -24,7 +23,6 @@ UNIT_PER_STEP = 2 / 3
 """With this unit the trellis errs about as much as a dead-zone quantizer does with the step."""
 
 _UNIT_CODES = range(-8 << 8, 56 << 8)
-_LIMIT = float(1 << 30)
 
 
 def write_stream(parts: Decomposition, shape: Shape, step: float) -> Approximation:
@@ -38,7 +36,7 @@ def write_stream(parts: Decomposition, shape: Shape, step: float) -> Approximati
     for number, peaks in sorted(parts.maps.items()):
         code_peak_map(coder, data, levels, number, peaks)
     header = pack_numbers([sum(1 << number for number in parts.maps), code, root])
-    values = _pixels(Decomposition(root, levels, parts.maps), unit)
+    values = compose(Decomposition(root, levels, parts.maps), unit)
     return Approximation(header + range_coder.finish_encoding(coder, data), values)
 
 
@@ -53,7 +51,7 @@ def read_stream(data: Array, shape: Shape) -> Array:
     levels = code_subbands(coder, data, shapes)
     numbers = [number for number in range(2 * len(shapes)) if passes >> number & 1]
     maps = {number: code_peak_map(coder, data, levels, number) for number in numbers}
-    return _pixels(Decomposition(root, levels, maps), _unit_of(code))
+    return compose(Decomposition(root, levels, maps), _unit_of(code))
 
 
 def _unit_code(unit: float) -> int:
@@ -64,16 +62,3 @@ def _unit_code(unit: float) -> int:
 
 def _unit_of(code: int) -> float:
     return math.ldexp(256 + (code & 255), (code >> 8) - 8)
-
-
-def _pixels(parts: Decomposition, unit: float) -> Array:
-    plane = compose(parts, unit)
-    values = np.empty(plane.shape, np.int32)
-    _round(plane.ravel(), values.ravel())
-    return values
-
-
-@kernel
-def _round(plane: Array, values: Array) -> None:
-    for at in range(len(plane)):
-        values[at] = np.int32(np.rint(min(max(plane[at], -_LIMIT), _LIMIT)))

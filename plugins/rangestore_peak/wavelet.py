@@ -13,6 +13,9 @@ _PREDICT = (-1.586134342059924, 0.882911075530934)
 _UPDATE = (-0.052980118572961, 0.443506852043971)
 _UNDOING = (_UPDATE[1], _PREDICT[1], _UPDATE[0], _PREDICT[0])
 _GAIN = 1.149604398860241
+_LIMIT = float(1 << 30)
+_RING = 8
+_NO_PIXELS = np.empty((0, 0), np.int32)
 
 HIGH_PASS = (0.788485616405664, -0.418092273222212, -0.040689417609558, 0.064538882628938)
 """The taps that the lifting amounts to, from the centre outwards."""
@@ -50,8 +53,23 @@ def merge_level(ll: Array, bands: list[Array], unit: float) -> Array:
     """Both merges in one sweep that stays in the cache. HL, LH and HH count in `unit`s."""
     hl, lh, hh = bands
     plane = np.empty((len(ll) + len(lh), ll.shape[1] + hl.shape[1]))
-    _merge_level(ll, hl, lh, hh, unit, np.empty(plane.shape[1]), plane)
+    _merge_level(ll, hl, lh, hh, unit, np.empty(plane.shape[1]), plane, _NO_PIXELS)
     return plane
+
+
+def merge_to_pixels(ll: Array, bands: list[Array], unit: float) -> Array:
+    """`to_pixels(merge_level(...))`, holding only a few rows of floats at a time."""
+    hl, lh, hh = bands
+    pixels = np.empty((len(ll) + len(lh), ll.shape[1] + hl.shape[1]), np.int32)
+    rows = np.empty((_RING + 1, pixels.shape[1]))
+    _merge_level(ll, hl, lh, hh, unit, rows[_RING], rows[:_RING], pixels)
+    return pixels
+
+
+def to_pixels(plane: Array) -> Array:
+    pixels = np.empty(plane.shape, np.int32)
+    _round(plane.ravel(), pixels.ravel())
+    return pixels
 
 
 def _without_gains(low: Array, high: Array) -> tuple[Array, Array]:
@@ -133,11 +151,26 @@ def _load(source: Array, factor: float, target: Array) -> None:
 
 
 @kernel
+def _round(line: Array, pixels: Array) -> None:
+    for at in range(len(line)):
+        pixels[at] = np.int32(np.rint(min(max(line[at], -_LIMIT), _LIMIT)))
+
+
+@kernel
 def _merge_level(
-    ll: Array, hl: Array, lh: Array, hh: Array, unit: float, scratch: Array, plane: Array
+    ll: Array,
+    hl: Array,
+    lh: Array,
+    hh: Array,
+    unit: float,
+    scratch: Array,
+    plane: Array,
+    pixels: Array,
 ) -> None:
-    low, high, last = scratch[: ll.shape[1]], scratch[ll.shape[1] :], len(plane) - 1
+    """If there are `pixels` to fill, `plane` is a ring of rows."""
+    low, high, last = scratch[: ll.shape[1]], scratch[ll.shape[1] :], len(ll) + len(lh) - 1
     down, across = _GAIN if last else 1.0, _GAIN if len(high) else 1.0
+    mask = _RING - 1 if len(pixels) else -1
     for row in range(last + 5):
         if row <= last:
             if row & 1:
@@ -146,11 +179,18 @@ def _merge_level(
             else:
                 _load(ll[row >> 1], 1 / down / across, low)
                 _load(hl[row >> 1], unit / down * across, high)
-            _merge_line(low, high, plane[row])
+            _merge_line(low, high, plane[row & mask])
         # Each lifting step down the columns runs one row behind the step before it.
-        for lag in range(4 if row & 1 and last else 0):
+        for lag in range(4 if row & 1 else 0):
             y, weight = row - 1 - lag, _UNDOING[lag]
             if 0 <= y <= last:
-                line, above, below = plane[y], plane[abs(y - 1)], plane[last - abs(last - y - 1)]
-                for x in range(len(line)):
-                    line[x] -= weight * (above[x] + below[x])
+                line = plane[y & mask]
+                if last:
+                    above, below = (
+                        plane[abs(y - 1) & mask],
+                        plane[(last - abs(last - y - 1)) & mask],
+                    )
+                    for x in range(len(line)):
+                        line[x] -= weight * (above[x] + below[x])
+                if lag >= 2 and len(pixels):
+                    _round(line, pixels[y])

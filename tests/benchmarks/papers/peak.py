@@ -1,6 +1,7 @@
 """The peak transform against its paper, JPEG 2000, SPERR and SZ3."""
 
 import functools
+import time
 
 import imagecodecs
 import numpy as np
@@ -29,6 +30,8 @@ BOUNDS = {
     "ahn_dsm_05m_mm.tif": (3, 8),
 }
 """In metres, such that SPERR needs under 1 bit/px."""
+
+cpu_seconds = functools.partial(best_seconds, clock=time.process_time)
 
 
 def curve(codec, original, steps=STEPS):
@@ -141,7 +144,7 @@ def bounded_table(data):
             assert np.abs(codec.decode(ours) - values).max() <= bound
             rates = [f"{8 * len(stream) / values.size:.3f}" for stream in streams]
             plane = plane_of(np.rint(values * (7.5 / bound)), tolerance=7)
-            times = best_seconds(sperr, functools.partial(Peak("none").encode, plane), repeats=1)
+            times = cpu_seconds(sperr, functools.partial(Peak("none").encode, plane), repeats=1)
             speeds = [f"{values.size / 1e6 / seconds:.1f}" for seconds in times]
             ratio = f"{len(ours) / len(streams[1]):.2f}"
             rows.append((name.partition(".")[0], bound, *rates, ratio, *speeds))
@@ -156,8 +159,8 @@ def speed_row(original, peaks, step):
     level = common.psnr_at(common.jpeg2000_curve(original), rate)
     peer = imagecodecs.jpeg2k_encode(original, level=level, codecformat="j2k", reversible=False)
     decoders = lambda: codec.decode(payload), lambda: imagecodecs.jpeg2k_decode(peer, numthreads=1)
-    ours, theirs = best_seconds(*decoders, repeats=30)
-    (encoding,) = best_seconds(lambda: codec.encode(plane), repeats=1)
+    ours, theirs = cpu_seconds(*decoders, repeats=30)
+    (encoding,) = cpu_seconds(lambda: codec.encode(plane), repeats=1)
     timings = f"{encoding:.2f}", f"{ours * 1e3:.1f}", f"{theirs * 1e3:.1f}", f"{theirs / ours:.2f}"
     return peaks, step, f"{rate:.2f}", *timings
 
@@ -193,6 +196,6 @@ effort, and its rate is that of the whole chunk, index included. Its speed is th
 alone, which tries three steps.
 
 {bounded_table(data)}
-Barbara on one thread. OpenJPEG decodes a stream of about the same size.
+Barbara on one thread, in CPU time. OpenJPEG decodes a stream of about the same size.
 
 {speed_table(barbara)}"""

@@ -61,10 +61,10 @@ def test_backward_and_merge_undo_their_transforms(length):
 @pytest.mark.parametrize("shape", [(1, 1), (1, 30), (29, 1), (2, 2), (3, 8), (37, 50), (64, 33)])
 @pytest.mark.parametrize("passes", [(), (0,), (1, 2), range(20)])
 def test_planes_are_reconstructed_through_every_level(shape, passes):
-    plane = noise(*shape)
+    plane = np.rint(noise(*shape))
     parts = decompose(
         plane, lambda number, lines: random_peaks(lines) if number in passes else None
     )
     assert [[band.shape for band in level] for level in parts.levels] == band_shapes(shape)
     levels = [[np.rint(band * 1e4).astype(np.int32) for band in level] for level in parts.levels]
-    np.testing.assert_allclose(compose(parts._replace(levels=levels), 1e-4), plane, atol=0.1)
+    np.testing.assert_array_equal(compose(parts._replace(levels=levels), 1e-4), plane)
