@@ -42,7 +42,7 @@ NO_LIFTING = Lifting(_EMPTY, _EMPTY.ravel(), _EMPTY, np.zeros(0, np.uint32))
 def cell_lifting(transform: str, size: int, left_right: bool) -> Lifting:
     """Only elementwise arithmetic is used, so every CPU gets the same tables."""
     basis = cell_basis(transform, size, left_right, exact=True)
-    rows = np.kron(basis.vertical.T.astype(np.float64), basis.horizontal.T)
+    rows: Array = np.kron(basis.vertical.T.astype(np.float64), basis.horizontal.T)
     rows[size] -= rows[0]
     rows = rows[basis.order]
     lower, upper = np.zeros((2, rows.shape[1], rows.shape[1]))
@@ -55,8 +55,8 @@ def cell_lifting(transform: str, size: int, left_right: bool) -> Lifting:
     upper[: len(rows), : len(rows)] = rows[::-1, chosen[::-1]]
     pixels = np.concatenate([chosen[::-1], np.setdiff1d(np.arange(rows.shape[1]), chosen)])
     lower, upper = (np.where(np.abs(part) < 2.0**-14, 0, part) for part in (lower, upper))
-    tables = np.tril(lower), lower.diagonal()[: len(rows)], np.tril(upper)
-    return Lifting(*(table.astype(np.float32) for table in tables), pixels.astype(np.uint32))
+    lower, upper = np.tril(lower).astype(np.float32), np.tril(upper).astype(np.float32)
+    return Lifting(lower, lower.diagonal()[: len(rows)].copy(), upper, pixels.astype(np.uint32))
 
 
 def lift(tiles: Array, lifting: Lifting, size: int) -> Array:

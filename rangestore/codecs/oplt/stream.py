@@ -25,7 +25,7 @@ def write_sparse(amounts: Array) -> bytes:
     """An array that is mostly zero: how many are not, the gaps between those, and their values."""
     places = np.flatnonzero(amounts)
     gaps = np.diff(places, prepend=-1) - 1
-    return b"".join(map(pack_numbers, ([len(places)], gaps, amounts.ravel()[places])))
+    return pack_numbers([len(places)]) + pack_numbers(gaps) + pack_numbers(amounts.ravel()[places])
 
 
 def _add_sparse(data: Array, at: int, target: Array) -> int:
