@@ -23,28 +23,35 @@ def code_peak_map(
     coder: Array, data: Array, levels: list[list[Array]], number: int, peaks: Array | None = None
 ) -> Array:
     """The map of a pass, given all quantized bands. Only an encoder gives the `peaks` to code."""
-    bands = _predictors(levels, number)
-    choice = 0 if peaks is None else _best_lambdas(bands, peaks)
+    shape, sources = _predictors(levels, number)
+    choice = 0
+    if peaks is not None:
+        alone = np.eye(_BANDS, dtype=np.int32)
+        choice = _best_lambdas(np.array([_combine(sources, one, shape) for one in alone]), peaks)
     choice = _code_choice(coder, data, choice)
-    total = sum(weight * band for weight, band in zip(_LAMBDAS[choice], bands, strict=True))
-    coded = np.zeros(bands[0].shape, np.uint8) if peaks is None else peaks
-    reference = np.greater(total, _ONE)  # Equation 31.
+    reference = _combine(sources, _LAMBDAS[choice], shape) > _ONE  # Equation 31.
+    coded = np.zeros(shape, np.uint8) if peaks is None else peaks
     _code_map(coder, data, range_coder.new_models(_CONTEXTS + 2), reference, coded)
     return coded
 
 
-def _predictors(levels: list[list[Array]], number: int) -> Array:
-    """Sizes in the pass's own high band and in the level above, enlarged to its map."""
+def _predictors(levels: list[list[Array]], number: int) -> tuple[Shape, list[Array]]:
+    """The shape of a pass's map, and its own high band and the level above, turned to match."""
     level, down = divmod(number, 2)
     hl, lh, _ = levels[level]
-    shape: Shape = lh.T.shape if down else (len(hl) + len(lh), hl.shape[1])
-    sources = [lh if down else hl, *itertools.chain(*levels[level + 1 : level + 2])]
-    bands = np.zeros((_BANDS, *shape), np.int32)
-    for source, enlarged in zip(sources, bands, strict=False):
-        if source.size and enlarged.size:
-            sizes = np.minimum(np.abs(source.T if down else source), 255)
-            _enlarge(np.ascontiguousarray(sizes), enlarged)
-    return bands
+    coarser = list(itertools.chain(*levels[level + 1 : level + 2]))
+    if down:
+        return lh.T.shape, [band.T for band in (lh, *coarser)]
+    return (len(hl) + len(lh), hl.shape[1]), [hl, *coarser]
+
+
+def _combine(sources: list[Array], weights: Array, shape: Shape) -> Array:
+    """Equation 26, on the sizes of the coefficients."""
+    total = np.zeros(shape, np.int32)
+    for source, weight in zip(sources, weights, strict=False):
+        if weight and source.size and total.size:
+            _add_enlarged(np.ascontiguousarray(weight * np.minimum(np.abs(source), 255)), total)
+    return total
 
 
 def _best_lambdas(bands: Array, peaks: Array) -> int:
@@ -61,7 +68,7 @@ def _best_lambdas(bands: Array, peaks: Array) -> int:
 
 
 @kernel
-def _enlarge(band: Array, enlarged: Array) -> None:
+def _add_enlarged(band: Array, enlarged: Array) -> None:
     """Bilinear interpolation at quarters of a sample, times 16."""
     rows, cols = band.shape
     pace = (4 * cols << 16) // enlarged.shape[1]
@@ -73,7 +80,7 @@ def _enlarge(band: Array, enlarged: Array) -> None:
             left, right, across = place >> 2, min((place >> 2) + 1, cols - 1), place & 3
             top = (4 - across) * upper[left] + across * upper[right]
             bottom = (4 - across) * lower[left] + across * lower[right]
-            enlarged[y, x] = (4 - down) * top + down * bottom
+            enlarged[y, x] += (4 - down) * top + down * bottom
 
 
 @kernel

@@ -36,8 +36,8 @@ def split_with_peaks(lines: Array, peaks: Array) -> tuple[Array, Array]:
 
 
 def merge_with_peaks(low: Array, high: Array, peaks: Array) -> Array:
-    order = _orders(peaks)[0]
-    return backward(merge_rows(_cascade(low, order, 1), _moved(high, order)), peaks)
+    order, inverse = _orders(peaks)
+    return _cascade(merge_rows(_cascade(low, order, 1), _moved(high, order)), inverse, 2)
 
 
 def _orders(peaks: Array) -> Array:
@@ -84,9 +84,9 @@ def cascade_line(line: Array, order: Array, spacing: int, cascaded: Array) -> No
     level = cascaded[first] = line[first]
     for place in range(len(order)):
         start, goal = first + spacing * order[place], first + spacing * place
-        shift = level - line[start]
+        shift = level - line[np.uint64(start)]
         for offset in range(1, spacing + 1):
-            level = cascaded[goal + offset] = line[start + offset] + shift
+            level = cascaded[np.uint64(goal + offset)] = line[np.uint64(start + offset)] + shift
     if len(line) > first + spacing * len(order) + 1:
         cascaded[-1] = level + (line[-1] - line[-2])
 
