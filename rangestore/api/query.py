@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from rangestore.output import labelled
 from rangestore.output.files import PathLike, export_mask
+from rangestore.output.vector import VECTOR_SUFFIXES
 from rangestore.query.area import require_ground
 from rangestore.query.selection import Selection
 from rangestore.query.tally import tally
@@ -13,7 +14,10 @@ from rangestore.raster.volume import voxel_volumes_ml
 from rangestore.store.stored import Stored
 
 if TYPE_CHECKING:
+    import pandas
     import xarray
+
+    from rangestore.output.vector.objects import Polygons
 
 
 class Query:
@@ -54,8 +58,67 @@ class Query:
         """Run `count`, and tell the chunks, cells, pixels and bytes skipped, read and decoded."""
         return tally(self._selection, self._stored.table()).work
 
+    def connected(
+        self, seed: Any = None, *, pixel: Any = None, crs: Any = None, connectivity: int | None = None
+    ) -> Query:
+        """Only the pixels that join a seed, as a lake does. It floods now, reading what it reaches.
+
+        Args:
+            seed: (x, y), or in a scan (x, y, z) in the patient's millimetres; or a list of points.
+            pixel: Instead, an index into `store.read()`, such as (row, column); or a list of those.
+            crs: Of the seed. By default, the raster's.
+            connectivity: 4 or 8 neighbours, or through slices 6, 18 or 26. By default 4, or 6 in a scan.
+        """
+        from rangestore.api.regions import ConnectedQuery
+
+        return ConnectedQuery(self, seed, pixel, crs, connectivity)
+
+    def depth(self, level: float | None = None) -> xarray.DataArray:
+        """A lazy array of a level less each value in range. By default it is the range's upper end."""
+        from rangestore.api.regions import depth_below
+
+        return depth_below(self, level)
+
+    def regions(
+        self,
+        *,
+        connectivity: int | None = None,
+        min_area: float = 0,
+        min_pixels: int = 0,
+        min_volume_ml: float = 0,
+    ) -> pandas.DataFrame:
+        """A row for each connected region, the largest first: its size, centroid and bounding box.
+
+        `connectivity` is as for `connected`. `min_area` is in square metres.
+        """
+        from rangestore.api.regions import regions_of
+
+        return regions_of(self, connectivity, min_pixels, min_area, min_volume_ml)
+
+    def polygons(self, *, min_area: float = 0, min_pixels: int = 0) -> Polygons:
+        """A list of valid polygons with holes, in the raster's CRS, the largest first.
+
+        The list and its items have `__geo_interface__`. All are in memory, whereas `export` streams.
+        """
+        from rangestore.api.regions import polygons_of
+
+        return polygons_of(self, min_pixels, min_area)
+
     def export(
-        self, path: PathLike, *, overwrite: bool = False, progress: bool | None = None
+        self,
+        path: PathLike,
+        *,
+        min_area: float = 0,
+        min_pixels: int = 0,
+        overwrite: bool = False,
+        progress: bool | None = None,
     ) -> None:
-        """Write the mask, 1 in range and 0 elsewhere, as a GeoTIFF or NIfTI file."""
+        """Write the mask, 1 in range and 0 elsewhere, as a GeoTIFF or NIfTI file.
+
+        A name that ends in .geojson (WGS 84) or .gpkg gets polygons, of at least the given size.
+        """
+        if min_area or min_pixels or str(path).lower().endswith(VECTOR_SUFFIXES):
+            from rangestore.api.regions import write_polygons
+
+            return write_polygons(self, path, min_pixels, min_area, overwrite, progress)
         export_mask(self._stored, self._selection, path, overwrite=overwrite, progress=progress)

@@ -18,6 +18,7 @@ from rangestore.cli.demo import demo
 from rangestore.cli.export import export
 from rangestore.cli.info import info
 from rangestore.cli.query import query
+from rangestore.cli.regions import regions
 from rangestore.errors import RangestoreError
 
 
@@ -33,6 +34,7 @@ commands.add_command(demo)
 commands.add_command(export)
 commands.add_command(info)
 commands.add_command(query)
+commands.add_command(regions)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -7,6 +7,13 @@ import click
 import rangestore
 from rangestore.cli.options import Number, Numbers, json_flag, overwrite_flag, progress_flag
 from rangestore.cli.printing import area_text, print_fields, print_json, share_text, size_text
+from rangestore.cli.region_options import (
+    minimum_options,
+    seed_options,
+    seeded,
+    take_minimum,
+    take_seeds,
+)
 
 if TYPE_CHECKING:
     from rangestore.api.query import Query
@@ -26,7 +33,14 @@ if TYPE_CHECKING:
     "--window", type=Numbers(4), metavar="COL,ROW,WIDTH,HEIGHT", help="Search only these pixels."
 )
 @click.option("--band", type=int, help="Search only this band or slice, counted from 1.")
-@click.option("-o", "--output", metavar="FILE", help="Also write the mask: .tif, .nii or .nii.gz.")
+@seed_options
+@click.option(
+    "-o",
+    "--output",
+    metavar="FILE",
+    help="Also write the mask (.tif, .nii, .nii.gz) or polygons (.geojson, .gpkg).",
+)
+@minimum_options
 @overwrite_flag
 @progress_flag
 @json_flag
@@ -39,9 +53,10 @@ def query(
     **limits: Any,
 ) -> None:
     """Count and measure the pixels of STORE whose value lies from --min to --max."""
-    found = rangestore.open(store).query(**limits)
+    seeds, minimum = take_seeds(limits), take_minimum(limits, output)
+    found = seeded(rangestore.open(store).query(**limits), seeds)
     if output is not None:
-        found.export(output, overwrite=overwrite, progress=progress)
+        found.export(output, overwrite=overwrite, progress=progress, **minimum)
     answer = {"min": limits["min"], "max": limits["max"], **_measure(found)}
     if as_json:
         print_json(answer)

@@ -1,0 +1,3 @@
+"""A query's polygons: as objects, as GeoJSON and as a GeoPackage."""
+
+VECTOR_SUFFIXES = (".geojson", ".json", ".gpkg")

@@ -1,0 +1,95 @@
+"""Polygons as a file, written as they are completed. The suffix decides the format."""
+
+from __future__ import annotations
+
+import json
+import warnings
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from rangestore.errors import import_extra
+from rangestore.output.drafting import draft_of, unwritable
+from rangestore.output.files import PathLike
+from rangestore.output.progress import progress_bar
+from rangestore.output.vector.objects import feature, field_names
+from rangestore.query.regions.components import Minimum
+from rangestore.query.regions.outlines import Outlines, outlines
+from rangestore.query.selection import Selection
+from rangestore.raster.description import Raster
+from rangestore.store.stored import Stored
+
+_POINTS_IN_WRITE = 1 << 20
+
+
+def export_polygons(
+    stored: Stored,
+    selection: Selection,
+    path: PathLike,
+    minimum: Minimum,
+    overwrite: bool,
+    progress: bool | None,
+) -> None:
+    is_package = Path(path).suffix.lower() == ".gpkg"
+    write, sidecars = (_write_geopackage, ("-wal", "-shm")) if is_package else (_write_geojson, ())
+    with draft_of(path, overwrite, sidecars) as draft, progress_bar("Tracing", progress) as show:
+        write(draft, stored.raster, outlines(selection, stored.table(), minimum, show))
+
+
+def _write_geojson(path: Path, raster: Raster, batches: Iterable[Outlines]) -> None:
+    from rangestore.output.vector.wgs84 import Wgs84
+
+    wgs84, fields, separator = Wgs84(raster), field_names(raster), "\n"
+    encode = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
+    with path.open("w", encoding="utf-8", newline="\n") as file:
+        file.write('{"type":"FeatureCollection","features":[')
+        for batch in batches:
+            for polygon, geometry in wgs84.geometries(batch):
+                file.write(separator + encode(feature(polygon, geometry, fields)))
+                separator = ",\n"
+        file.write("\n]}\n")
+
+
+def _write_geopackage(path: Path, raster: Raster, batches: Iterable[Outlines]) -> None:
+    shapely, pyogrio = import_extra("shapely", "vector"), import_extra("pyogrio", "vector")
+    names = field_names(raster)
+    is_placed = raster.grid.transform is not None or raster.grid.gcps
+    layer = {"layer": "polygons", "driver": "GPKG", "geometry_type": "Polygon"}
+    layer_crs = raster.grid.crs if is_placed else None
+    for group in _groups(batches):
+        shapes, counts, areas, bands = ([np.empty(0, kind)] for kind in (object, "i8", "f8", "i4"))
+        for batch in group:
+            starts = batch.ring_starts, batch.polygon_starts
+            polygons = shapely.from_ragged_array(shapely.GeometryType.POLYGON, batch.points, starts)
+            shapes.append(shapely.to_wkb(polygons))
+            counts.append(batch.counts)
+            areas.append(batch.areas)
+            bands.append(batch.planes.astype("i4") + 1)
+        geometry, *fields = map(np.concatenate, (shapes, counts, areas, bands))
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "'crs' was not provided")
+                pyogrio.raw.write(
+                    path,
+                    geometry,
+                    fields[: len(names)],
+                    names,
+                    crs=layer_crs,
+                    append=path.exists(),
+                    **layer,
+                )
+        except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
+            raise unwritable(path.name, error) from error
+
+
+def _groups(batches: Iterable[Outlines]) -> Iterator[list[Outlines]]:
+    """At least one, so that no match still gives a layer. Each write opens the file anew."""
+    group, points = [], 0
+    for batch in batches:
+        if points >= _POINTS_IN_WRITE:
+            yield group
+            group, points = [], 0
+        group.append(batch)
+        points += len(batch.points)
+    yield group
