@@ -16,8 +16,9 @@ from rangestore.plugin import (
     Shape,
     TransformCodec,
 )
+from rangestore_lct import encoder
 from rangestore_lct.bells import BELLS, STEEPEST
-from rangestore_lct.stream import read_plane, write_plane
+from rangestore_lct.stream import read_plane
 from rangestore_lct.tiling import SIDES
 
 __all__ = ["Lct"]
@@ -50,8 +51,7 @@ class Lct(TransformCodec):
                 )
 
     def approximate(self, plane: Plane, step: float) -> Approximation:
-        options = self.bell, int(self.steepness), int(self.window)
-        return write_plane(plane.filled, step, *options, thorough=plane.effort != "fast")
+        return encoder.approximate(plane, step, self.bell, int(self.steepness), int(self.window))
 
     @classmethod
     def reconstruct(cls, data: Array, shape: Shape) -> Array:

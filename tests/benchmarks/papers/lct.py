@@ -5,7 +5,8 @@ import numpy as np
 
 from rangestore.plugin import padded
 from rangestore_lct import Lct
-from tests.benchmarks.measuring import best_seconds, table
+from rangestore_pyramid import Pyramid
+from tests.benchmarks.measuring import best_seconds, read_raster, table
 from tests.benchmarks.papers.common import (
     image,
     jpeg2000_curve,
@@ -111,18 +112,24 @@ def texture_table(originals, peers):
 
 
 def bounded_table(data):
+    lidar = read_raster(data / "dem" / "slovenia_lidar_dtm_1m_cm.tif")[0][244:756, 244:756]
+    cases = [
+        ("N45E006, m", terrain_crop(data), (5, 20, 60)),
+        ("N49E011, m", terrain_crop(data, "N49E011.hgt"), (2, 10, 40)),
+        ("Slovenia lidar, cm", np.rint(100 * lidar), (5, 25, 100)),
+    ]
     rows = []
-    for name, bounds in {"N45E006": (5, 20, 60), "N49E011": (2, 10, 40)}.items():
-        heights = terrain_crop(data, f"{name}.hgt")
+    for name, heights, bounds in cases:
         floats = heights.astype(np.float32)
         for bound in bounds:
+            plane = plane_of(heights, tolerance=bound, effort="max")
             sizes = (
-                Lct().encode(plane_of(heights, tolerance=bound, effort="max")).size,
+                *(codec.encode(plane).size for codec in (Lct(), Pyramid())),
                 len(imagecodecs.sz3_encode(floats, mode="abs", abs=bound + 0.5)),
                 len(imagecodecs.sperr_encode(floats, level=bound + 0.5, mode="pwe")),
             )
             rows.append([name, bound, *(f"{8 * size / heights.size:.3f}" for size in sizes)])
-    return table(["Terrain", "Bound, m", "`lct`", "SZ3", "SPERR"], rows)
+    return table(["Terrain", "Bound", "`lct`", "`pyramid`", "SZ3", "SPERR"], rows)
 
 
 def speed_row(barbara, peer, rate):
@@ -174,8 +181,9 @@ The lead over JPEG 2000 with default options. The target is a lead on wood grain
 {table(["Lead, dB", *HEADINGS], leads)}
 ![Rate and distortion of lct](img/lct.png)
 
-Bit/px under an error bound, on 512 x 512 pixels of SRTM, at `effort="max"`. The peers' bound is
-half a metre wider, which rounding to whole metres takes back.
+Bit/px under an error bound, on 512 x 512 pixels, at `effort="max"`. The peers' bound is
+half a unit wider, which rounding to whole units takes back. Our rates leave out the index, but the
+decoder clips to it.
 
 {bounded_table(data)}
 Barbara at a given step, on one thread.

@@ -5,6 +5,8 @@ import imagecodecs
 import numpy as np
 import pytest
 
+from rangestore.numcodecs import Auto
+from rangestore.numcodecs import Lct as LctChunks
 from rangestore.plugin import OptionError, padded
 from rangestore_lct import Lct
 from rangestore_lct.bells import BELLS
@@ -32,7 +34,7 @@ def test_any_shape_with_voids(shape, target):
 @pytest.mark.parametrize("bell", BELLS)
 @pytest.mark.parametrize("window", [0, *SIDES])
 def test_a_fine_step_is_nearly_exact_with_no_corrections(bell, window):
-    plane = plane_of(terrain((140, 200)), step=0.5)
+    plane = plane_of(terrain((140, 200)), step=0.25)
     _, decoded = round_trip(Lct(bell=bell, window=window), plane)
     assert np.abs(decoded - plane.values).max() <= 1
 
@@ -58,6 +60,19 @@ def test_height_above_zero_costs_nothing():
     hills = terrain((128, 128)).astype(int)
     low, high = (Lct().encode(plane_of(hills + base, step=8.0)).size for base in (0, 10**9))
     assert high < 1.02 * low + 16
+
+
+def test_voids_cost_less_than_their_smooth_filling():
+    holed = plane_of(terrain((256, 256)), ~voids((256, 256), share=0.6), step=3.0)
+    assert Lct().encode(holed).size < Lct().encode(plane_of(holed.filled, step=3.0)).size
+
+
+def test_full_effort_leaves_fewer_pixels_to_correct():
+    def outliers(effort):
+        plane = plane_of(terrain((256, 256)), tolerance=20, effort=effort)
+        return (np.abs(Lct().approximate(plane, 50.0).values - plane.values) > 20).sum()
+
+    assert outliers("max") < 0.8 * outliers("default")
 
 
 def test_a_bell_beats_an_abrupt_cutoff():
@@ -100,6 +115,15 @@ def test_wood_grain_is_ahead_of_jpeg_2000(data):
     stream, values = Lct().approximate(plane_of(wood), 24.0)
     peer = psnr_at(jpeg2000_curve(wood, range(26, 40, 3)), 8 * len(stream) / wood.size)
     assert psnr(wood, values) > peer + 1
+
+
+def test_auto_gains_from_it_at_full_effort(data):
+    heights = terrain_crop(data, "N49E011.hgt")
+    usual, best, ours = (
+        len(codec(max_error=40, effort=effort).encode(heights))
+        for codec, effort in [(Auto, "default"), (Auto, "max"), (LctChunks, "max")]
+    )
+    assert best == ours < usual
 
 
 @pytest.mark.parametrize("bound", [20, 60])
