@@ -58,6 +58,15 @@ class Ground:
             (ends[:, :-1] * np.bitwise_count(words) + np.diff(ends) / TILE * columns).sum()
         )
 
+    def knots(self, window: Window) -> tuple[Array, int]:
+        """Areas in every row, at columns a step apart that divides a tile; and that step."""
+        if (rows := self._row_areas(window)) is not None:
+            return rows[:, None].repeat(-(-window.shape[1] // TILE) + 1, axis=1), TILE
+        along_rows, spacing = self._nodes(window)
+        step = min(spacing, TILE)
+        knots = _interpolate(along_rows.T, spacing // step, -(-window.shape[1] // step) + 1)
+        return np.ascontiguousarray(knots.T), step
+
     def _row_areas(self, window: Window) -> Array | None:
         if self.crs is None:
             return np.full(window.shape[0], self.flat)
@@ -150,6 +159,15 @@ def _earth(wkt: str, thread: int) -> _Earth:
     return _Earth(*shape, inverse, crs.geodetic_crs.axis_info[0].unit_conversion_factor)
 
 
+def pixel_transform(raster: Raster) -> Transform | None:
+    """The raster's own, or else the one that best fits its ground control points."""
+    if raster.grid.transform is not None or len(raster.grid.gcps) < 3:
+        return raster.grid.transform
+    row, col, x, y, _ = np.array(raster.grid.gcps, float).T
+    fitted = np.linalg.lstsq(np.c_[col, row, np.ones(len(row))], np.c_[x, y])[0]
+    return tuple(fitted.T.ravel().tolist())
+
+
 def ground_of(raster: Raster) -> Ground | None:
     """None if the raster does not say how large its pixels are."""
     if raster.volume is not None:
@@ -157,11 +175,7 @@ def ground_of(raster: Raster) -> Ground | None:
 
         area = pixel_area_m2(raster)
         return None if math.isnan(area) else Ground(flat=area)
-    crs, transform = raster.grid.crs, raster.grid.transform
-    if transform is None and len(raster.grid.gcps) >= 3:
-        row, col, x, y, _ = np.array(raster.grid.gcps, float).T
-        fitted = np.linalg.lstsq(np.c_[col, row, np.ones(len(row))], np.c_[x, y])[0]
-        transform = tuple(fitted.T.ravel().tolist())
+    crs, transform = raster.grid.crs, pixel_transform(raster)
     if crs is None or transform is None:
         return None
     if (unit := _plane_unit(crs)) is not None:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from rangestore.arrays import Array
@@ -32,6 +34,15 @@ def plan_rows(selection: Selection, table: ChunkTable) -> Array:
         places = ((layout.place(n)[0], layout.window(n)) for n in numbers[rows].tolist())
         rows = rows[np.array([footprint.touches(*place) for place in places], bool)]
     return rows
+
+
+def waves(rows: Array) -> Iterator[Array]:
+    """Ever larger runs of rows, for a search that may stop early."""
+    start = 0
+    while start < len(rows):
+        end = start + min(start + 1, 1024)
+        yield rows[start:end]
+        start = end
 
 
 def plan(selection: Selection, table: ChunkTable) -> list[Entry]:
