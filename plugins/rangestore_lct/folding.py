@@ -58,11 +58,11 @@ def _fold_columns(plane: Array, tiling: Array, level: int, weights: Array) -> No
         sides = tiling[patch]
         for edge in range(level, plane.shape[1], _edge_spacing(level)):
             overlap = _overlap(sides[(edge - 1) // PATCH], sides[edge // PATCH], level)
-            for i in range(overlap):
-                own, other = weights[0, overlap + i], weights[1, overlap + i]
-                after, before = np.uint64(edge + i), np.uint64(edge - 1 - i)
-                for row in range(PATCH):
-                    y = np.uint64(patch * PATCH + row)
-                    even, odd = plane[y, after], plane[y, before]
-                    plane[y, after] = even * own + odd * other
-                    plane[y, before] = odd * own - even * other
+            for row in range(PATCH if overlap else 0):
+                line = plane[patch * PATCH + row]
+                for i in range(overlap):
+                    column = np.uint64(overlap + i)
+                    own, other = weights[0, column], weights[1, column]
+                    after, before = np.uint64(edge + i), np.uint64(edge - 1 - i)
+                    even, odd = line[after], line[before]
+                    line[after], line[before] = even * own + odd * other, odd * own - even * other
