@@ -81,6 +81,7 @@ def compress(
     if zarr_format not in (2, 3):
         raise OptionError(f"zarr_format is {zarr_format!r}. Choose 3 or 2.")
     target = open_objects(destination, storage_options)
+    target.require_writable()
     placing = {
         "crs": crs,
         "transform": transform,

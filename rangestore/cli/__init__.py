@@ -16,13 +16,18 @@ from rangestore.cli.bench import bench
 from rangestore.cli.compress import compress
 from rangestore.cli.demo import demo
 from rangestore.cli.export import export
+from rangestore.cli.extremes import highest, lowest
 from rangestore.cli.info import info
+from rangestore.cli.levels import levels
 from rangestore.cli.query import query
 from rangestore.cli.regions import regions
+from rangestore.cli.storage import Commands
 from rangestore.errors import RangestoreError
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.group(
+    cls=Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100}
+)
 @click.version_option(__version__, prog_name="rangestore")
 def commands() -> None:
     """Compress rasters into Zarr, and find where the value lies between two bounds."""
@@ -32,7 +37,10 @@ commands.add_command(bench)
 commands.add_command(compress)
 commands.add_command(demo)
 commands.add_command(export)
+commands.add_command(highest)
 commands.add_command(info)
+commands.add_command(levels)
+commands.add_command(lowest)
 commands.add_command(query)
 commands.add_command(regions)
 

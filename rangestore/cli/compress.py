@@ -8,9 +8,10 @@ import rangestore
 from rangestore.cli.info import loss_text
 from rangestore.cli.options import Number, Numbers, json_flag, overwrite_flag, pairs, progress_flag
 from rangestore.cli.printing import print_json, size_text
+from rangestore.cli.storage import ShardingCommand, shards_flag
 
 
-@click.command(short_help="Compress rasters into a Zarr store with an index.")
+@click.command(cls=ShardingCommand, short_help="Compress rasters into a Zarr store with an index.")
 @click.argument("sources", metavar="SOURCE...", nargs=-1, required=True)
 @click.argument("store")
 @click.option(
@@ -52,6 +53,7 @@ from rangestore.cli.printing import print_json, size_text
     metavar="SIDE|ROWS,COLS",
     help="The chunk size (1024).",
 )
+@shards_flag
 @click.option("--zarr-format", type=click.Choice([3, 2]), default=3, help="The Zarr version (3).")
 @click.option("--variable", help="Which array of a netCDF file or Zarr group to take.")
 @click.option("--series", help="Which DICOM series of a folder to take.")

@@ -50,6 +50,8 @@ def cut_region(array: Any, region: Region, dtype: DType) -> Array:
 class ArraySource(Source):
     """An ndarray, masked or not."""
 
+    in_memory = True
+
     def __init__(self, array: Array, nodata: float | None = None) -> None:
         self._values = np.asarray(np.ma.getdata(array))
         self._mask = np.ma.getmask(array) if np.ma.is_masked(array) else None

@@ -35,6 +35,8 @@ class Source(ABC):
     raster: Raster
     paths: tuple[Path, ...] = ()
     """The local files and folders behind it, which a store must never replace."""
+    in_memory: bool = False
+    """Whether it holds its pixels, and so is too large to send to every worker."""
 
     @abstractmethod
     def read(self, region: Region) -> Pixels:

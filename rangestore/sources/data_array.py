@@ -81,6 +81,7 @@ class VariableSource(BlockSource):
 
     def __init__(self, variable: xarray.Variable, raster: Raster, block: Block) -> None:
         self._variable, self.raster, self.block = variable, raster, block
+        self.in_memory = variable._in_memory
 
     def read(self, region: Region) -> Pixels:
         return Pixels(cut_region(self._variable, region, self.raster.dtype))

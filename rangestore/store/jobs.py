@@ -12,13 +12,17 @@ import dask
 
 from rangestore.raster.window import Window
 from rangestore.sources.base import Pixels, Region, Source
+from rangestore.store.cluster import run_on_cluster, thread_count
 from rangestore.store.layout import Layout
-from rangestore.store.tasks import run_watched
+from rangestore.store.objects import Objects
+from rangestore.store.tasks import cluster_client, run_watched
 
 Job = list[Region]
 Work = Callable[[Region, Pixels], list[Any]]
 Progress = Callable[[int, int], None]
 """Called with the pixels done and the pixels in all."""
+
+_UPLOADERS = 2
 
 
 def jobs_of(layout: Layout, regions: Iterable[Region]) -> list[Job]:
@@ -56,8 +60,12 @@ def run_jobs(
     gather: Callable[[list[Any]], Any],
     finished: Callable[[Any], None],
     progress: Progress | None,
+    target: Objects | None = None,
 ) -> None:
-    """Workers `work` on each region and `gather` a job's results, which are `finished` here."""
+    """Workers `work` on each region and `gather` a job's results, which are `finished` here.
+
+    `target` is what they write to. If other processes cannot reach it, the workers are threads.
+    """
     total, done = sum(map(_size, jobs)), 0
 
     def collect(outcome: tuple[int, Any]) -> None:
@@ -67,25 +75,55 @@ def run_jobs(
         if progress is not None:
             progress(done, total)
 
-    def task(function: Any, *bound: Any) -> Any:
-        return dask.delayed(functools.partial(function, *bound), pure=False)
+    client = cluster_client() if target is None or target.is_shared else None
+    if client is None:
+        # While some threads wait for their uploads, the others keep the cores busy.
+        spare = _UPLOADERS if target is not None and target.is_remote else 0
+        run_watched(_tasks(source, jobs, work, gather), collect, spare)
+    elif source.in_memory:
+        # Each task carries its own pixels, and only a few are on their way at a time.
+        step = max(2 * thread_count(client) // max(map(len, jobs), default=1), 1)
+        waves = (jobs[first : first + step] for first in range(0, len(jobs), step))
+        run_on_cluster(client, (_tasks(source, w, work, gather, True) for w in waves), collect)
+    else:
+        run_on_cluster(client, [_tasks(source, jobs, work, gather)], collect)
 
+
+def _tasks(
+    source: Source, jobs: list[Job], work: Work, gather: Any, read_here: bool = False
+) -> list[Any]:
     # One shared task holds the source, so that the graph carries it once.
-    shared = task(tuple, [source, work])()
+    shared = _task(tuple, [source, work, gather])()
 
-    def region_task(region: Region) -> Any:
-        pixels = source.lazy(region)
-        return (
-            task(_read_and_work, region)(shared) if pixels is None else task(work, region)(pixels)
-        )
+    def region_task(region: Region, is_job: bool) -> Any:
+        finish = gather if is_job else None
+        if read_here:
+            return _task(_work, work, finish, region, source.read(region))()
+        if (pixels := source.lazy(region)) is not None:
+            return _task(_work, work, finish, region)(pixels)
+        return _task(_read_and_work, is_job, region)(shared)
 
-    tasks = [task(_gather, gather, _size(job))(*map(region_task, job)) for job in jobs]
-    run_watched(tasks, collect)
+    return [
+        region_task(job[0], True)
+        if len(job) == 1
+        else _task(_gather, gather, _size(job))(*(region_task(region, False) for region in job))
+        for job in jobs
+    ]
 
 
-def _read_and_work(region: Region, shared: Any) -> list[Any]:
-    source, work = shared
-    return work(region, source.read(region))
+def _task(function: Any, *bound: Any) -> Any:
+    """Inside a partial, dask neither searches nor hashes the arguments."""
+    return dask.delayed(functools.partial(function, *bound), pure=False)
+
+
+def _read_and_work(is_job: bool, region: Region, shared: Any) -> Any:
+    source, work, gather = shared
+    return _work(work, gather if is_job else None, region, source.read(region))
+
+
+def _work(work: Work, gather: Any, region: Region, pixels: Pixels) -> Any:
+    part = work(region, pixels)
+    return part if gather is None else _gather(gather, _size([region]), part)
 
 
 def _gather(gather: Callable[[list[Any]], Any], size: int, *parts: list[Any]) -> tuple[int, Any]:

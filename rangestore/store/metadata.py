@@ -166,11 +166,12 @@ def _member_attributes(objects: Objects) -> dict[str, Json]:
 def read_table(objects: Objects, manifest: Manifest) -> ChunkTable:
     layout, parts = manifest.layout, []
     forms = (len(WHOLE_FIELDS), "i8"), (2, layout.raster.dtype), (len(SUM_FIELDS), "f8")
-    for name, (fields, dtype) in zip(_TABLE_ARRAYS, forms, strict=True):
+    keys = [f"{INDEX}/{name}/{first_key(2, layout.zarr_format)}" for name in _TABLE_ARRAYS]
+    fetched = objects.each(objects.get, keys) if manifest.rows else [None] * len(keys)
+    for data, (fields, dtype) in zip(fetched, forms, strict=True):
         if not manifest.rows:
             parts.append(np.zeros((fields, 0), dtype))
             continue
-        data = objects.get(f"{INDEX}/{name}/{first_key(2, layout.zarr_format)}")
         try:
             parts.append(read_small_array(data or b"", (fields, manifest.rows), np.dtype(dtype)))
         except (RuntimeError, ValueError) as error:

@@ -1,29 +1,36 @@
-"""Bytes by key, in a folder or in any Zarr store.
+"""Bytes by key, and their simplest home: a folder.
 
 Going through a Zarr array costs a millisecond a chunk, which is more than a query spends on one.
 """
 
 from __future__ import annotations
 
-import asyncio
 import os
 import uuid
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
-from rangestore.errors import OptionError
+from rangestore.errors import StoreError
+from rangestore.store.threads import Item, Result, overlap
 
 Ranges = Sequence[tuple[int, int]]
+DRAFT_SUFFIX = ".partial"
 
 
 class Objects(ABC):
     """It pickles small, and several threads may use it at once."""
 
-    gap: ClassVar[int]
+    gap: int = 1 << 14
     """Two reads closer than this many bytes are cheaper as one."""
+    is_remote: bool = False
+    """Whether requests take long enough that they should overlap."""
+    is_shared: bool = True
+    """Whether a copy in another process reaches the same objects."""
+    is_writable: bool = True
+    is_listable: bool = True
 
     @abstractmethod
     def get(self, key: str) -> bytes | None:
@@ -40,14 +47,29 @@ class Objects(ABC):
     def delete(self, key: str) -> None: ...
 
     @abstractmethod
-    def keys(self, prefix: str = "") -> list[str]: ...
+    def keys(self, prefix: str = "") -> list[str]:
+        """Under a folder, whose name ends in a slash."""
+
+    def size(self, key: str) -> int | None:
+        data = self.get(key)
+        return None if data is None else len(data)
+
+    def each(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        """Map a function that makes requests, with overlap where that pays."""
+        return overlap(function, items) if self.is_remote else [function(item) for item in items]
+
+    def require_writable(self) -> None:
+        if not self.is_writable:
+            raise StoreError(
+                f"{self} can only be read. Use a folder, an s3:// URL or a writable Zarr store."
+            )
 
 
 @dataclass(frozen=True)
 class FolderObjects(Objects):
-    gap: ClassVar[int] = 1 << 14
     root: Path
     """Absolute, since workers may run elsewhere."""
+    is_writable: bool = True
 
     def __str__(self) -> str:
         return str(self.root)
@@ -63,7 +85,7 @@ class FolderObjects(Objects):
         try:
             with open(f"{self.root}/{key}", "rb", buffering=0) as file:  # noqa: PTH123
                 for start, end in ranges:
-                    if start:
+                    if start or pieces:
                         file.seek(start)
                     pieces.append(file.read(end - start))
         except (FileNotFoundError, NotADirectoryError):
@@ -71,9 +93,10 @@ class FolderObjects(Objects):
         return pieces
 
     def put(self, key: str, data: bytes) -> None:
+        self.require_writable()
         path = self.root / key
         path.parent.mkdir(parents=True, exist_ok=True)
-        draft = path.with_name(f"{path.name}.{uuid.uuid4().hex}.partial")
+        draft = path.with_name(f"{path.name}.{uuid.uuid4().hex}{DRAFT_SUFFIX}")
         try:
             draft.write_bytes(data)
             draft.replace(path)
@@ -82,69 +105,24 @@ class FolderObjects(Objects):
             raise
 
     def delete(self, key: str) -> None:
+        self.require_writable()
         (self.root / key).unlink(missing_ok=True)
 
     def keys(self, prefix: str = "") -> list[str]:
-        files = (path for path in (self.root / prefix).rglob("*") if path.is_file())
-        return [path.relative_to(self.root).as_posix() for path in files]
+        keys = []
+        for folder, _, names in os.walk(self.root / prefix):
+            parts = Path(folder).relative_to(self.root).parts
+            keys += ["/".join([*parts, name]) for name in names]
+        return keys
 
-
-@dataclass(frozen=True)
-class ZarrObjects(Objects):
-    gap: ClassVar[int] = 1 << 11
-    store: Any
-
-    def __str__(self) -> str:
-        return str(self.store)
-
-    def get(self, key: str) -> bytes | None:
-        return _wait(self._get(key, None))
-
-    def get_ranges(self, key: str, ranges: Ranges) -> list[bytes] | None:
-        async def every() -> list[bytes | None]:
-            return await asyncio.gather(*(self._get(key, each) for each in ranges))
-
-        pieces = _wait(every())
-        return None if None in pieces else pieces
-
-    async def _get(self, key: str, span: tuple[int, int] | None) -> bytes | None:
-        from zarr.abc.store import RangeByteRequest
-        from zarr.core.buffer import default_buffer_prototype
-
-        request = None if span is None else RangeByteRequest(*span)
-        found = await self.store.get(key, default_buffer_prototype(), request)
-        return None if found is None else found.to_bytes()
-
-    def put(self, key: str, data: bytes) -> None:
-        from zarr.core.buffer import default_buffer_prototype
-
-        _wait(self.store.set(key, default_buffer_prototype().buffer.from_bytes(data)))
-
-    def delete(self, key: str) -> None:
-        _wait(self.store.delete(key))
-
-    def keys(self, prefix: str = "") -> list[str]:
-        async def listed() -> list[str]:
-            return [key async for key in self.store.list_prefix(prefix)]
-
-        return _wait(listed())
-
-
-def _wait(coroutine: Any) -> Any:
-    from zarr.core.sync import sync
-
-    return sync(coroutine)
+    def size(self, key: str) -> int | None:
+        try:
+            return (self.root / key).stat().st_size
+        except (FileNotFoundError, NotADirectoryError):
+            return None
 
 
 def open_objects(location: Any, storage_options: dict[str, Any] | None = None) -> Objects:
-    """From a path or a Zarr store."""
-    if isinstance(location, str | os.PathLike):
-        return FolderObjects(Path(location).expanduser().absolute())
-    from zarr.abc.store import Store
-    from zarr.storage import LocalStore
+    from rangestore.store import locations
 
-    if type(location) is LocalStore:
-        return FolderObjects(location.root.absolute())
-    if not isinstance(location, Store):
-        raise OptionError(f"A store is a path, a URL or a Zarr store, not {location!r}.")
-    return ZarrObjects(location)
+    return locations.open_objects(location, storage_options)

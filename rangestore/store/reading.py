@@ -66,7 +66,10 @@ def read_window(
         for slot, plane in enumerate(planes)
         for place in places
     ]
-    run_on_threads(read_all, batches(jobs) if threads else [jobs])
+    if files.objects.is_remote:
+        files.objects.each(lambda job: read(*job), jobs)
+    else:
+        run_on_threads(read_all, batches(jobs) if threads else [jobs])
     return Pixels(values, valid)
 
 

@@ -6,17 +6,43 @@ import functools
 import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any
 
 import dask
+import dask.local
 import dask.threaded
 from dask.base import get_scheduler
 from dask.system import CPU_COUNT
 
-Item = TypeVar("Item")
-Result = TypeVar("Result")
+from rangestore.store.objects import Objects
+from rangestore.store.threads import THREADS, Item, Result
 
 _MOST_IN_BATCH = 64
+
+
+def run_batches(
+    function: Callable[[Sequence[Item]], Result], chunks: Sequence[Item], objects: Objects
+) -> list[Result]:
+    """Work on chunks of a store, a batch at a time. Results are in no particular order."""
+    if not objects.is_remote:
+        return run_tasks(function, batches(chunks))
+    overlapped = functools.partial(_overlapped, function, objects)
+    if not objects.is_shared or cluster_client() is None:
+        return overlapped(chunks)
+    return [result for task in run_tasks(overlapped, batches(chunks)) for result in task]
+
+
+def _overlapped(
+    function: Callable[[Sequence[Item]], Result], objects: Objects, chunks: Sequence[Item]
+) -> list[Result]:
+    count = min(len(chunks), 2 * THREADS["chunks"])
+    return objects.each(function, [chunks[first::count] for first in range(count)])
+
+
+def cluster_client() -> Any | None:
+    """The dask.distributed client that would run tasks now."""
+    client = getattr(get_scheduler(), "__self__", None)
+    return client if hasattr(client, "scheduler_info") else None
 
 
 def run_tasks(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
@@ -44,33 +70,22 @@ def run_on_threads(function: Callable[[Item], Result], items: Sequence[Item]) ->
     return list(dask.threaded.get(graph, list(graph)))
 
 
-def run_watched(tasks: Sequence[Any], finished: Callable[[Any], None]) -> None:
-    """Compute Delayed objects, and hand over each result as it comes. None runs on after an error."""
-    scheduler = get_scheduler()
-    client = getattr(scheduler, "__self__", None)
-    if hasattr(client, "scheduler_info"):
-        from distributed import as_completed
+def run_watched(tasks: Sequence[Any], finished: Callable[[Any], None], spare: int = 0) -> None:
+    """Compute Delayed objects here, with `spare` threads more than cores.
 
-        futures = client.compute(list(tasks))  # type: ignore[union-attr]
-        try:
-            for future in as_completed(futures):
-                finished(future.result())
-        finally:
-            client.cancel(futures)  # type: ignore[union-attr]
-        return
+    Each result is handed over as it comes. Nothing runs on after an error.
+    """
+    from dask.callbacks import Callback
+
     keys = {task.key for task in tasks}
 
     def after(key: Any, result: Any, *_: Any) -> None:
         if key in keys:
             finished(result)
 
-    from dask.callbacks import Callback
-
-    watchers = [*Callback.active, (None, None, None, after, None)]
-    if scheduler is not None:
-        dask.compute(*tasks, callbacks=watchers, optimize_graph=False)
+    options = {"callbacks": [*Callback.active, (None, None, None, after, None)]}
+    if get_scheduler() is dask.local.get_sync:
+        dask.compute(*tasks, optimize_graph=False, **options)
         return
-    with ThreadPoolExecutor(dask.config.get("num_workers", None) or CPU_COUNT) as pool:
-        dask.compute(
-            *tasks, callbacks=watchers, optimize_graph=False, scheduler="threads", pool=pool
-        )
+    with ThreadPoolExecutor(dask.config.get("num_workers", None) or CPU_COUNT + spare) as pool:
+        dask.compute(*tasks, optimize_graph=False, scheduler="threads", pool=pool, **options)
