@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+from rangestore.api.arguments import bounds_of, whole_number
 from rangestore.output import labelled
 from rangestore.output.files import PathLike, export_mask
 from rangestore.output.vector import VECTOR_SUFFIXES
@@ -41,6 +42,67 @@ class Query:
         volumes = voxel_volumes_ml(self._stored.raster)
         counts = tally(self._selection, self._stored.table()).counts
         return float(volumes @ [counts.get(plane, 0) for plane in range(len(volumes))])
+
+    def any(self) -> bool:
+        """Whether a pixel is in range. It stops at the first proof, which the index often gives."""
+        from rangestore.query.existence import any_match
+
+        return any_match(self._selection, self._stored.table())
+
+    def stats(self, level: float | None = None) -> dict[str, Any]:
+        """Count, area, min, max, mean, bounding box and volumes of the pixels in range.
+
+        `volume_below_m3` lies between them and `level`, as water would, and `volume_above_m3` is
+        what they hold above it. Without a level, each is measured to that end of the range.
+        """
+        from rangestore.api.levels import finite_number
+        from rangestore.query.statistics import statistics
+
+        level = None if level is None else finite_number(level, "level")
+        return statistics(self._selection, self._stored.table(), level)
+
+    def levels(
+        self,
+        levels: Any = None,
+        *,
+        step: float | None = None,
+        min: float | None = None,
+        max: float | None = None,
+        above: bool = False,
+    ) -> pandas.DataFrame:
+        """As `Store.levels`, of the pixels in range."""
+        from rangestore.api.levels import levels_of
+        from rangestore.output.tables import level_table
+
+        selection, table = self._selection, self._stored.table()
+        chosen = levels_of(selection, table, levels, step, bounds_of(min, max))
+        return level_table(selection, table, chosen, bool(above))
+
+    def highest(self, k: int = 1) -> pandas.DataFrame:
+        """As `Store.highest`, of the pixels in range."""
+        from rangestore.output.tables import point_table
+
+        return point_table(self._selection, self._stored.table(), whole_number(k, "k"), True)
+
+    def lowest(self, k: int = 1) -> pandas.DataFrame:
+        """As `Store.lowest`, of the pixels in range."""
+        from rangestore.output.tables import point_table
+
+        return point_table(self._selection, self._stored.table(), whole_number(k, "k"), False)
+
+    def certain(self) -> Query:
+        """Only the pixels that must have been in range before lossy compression."""
+        from rangestore.api.margin import with_margin
+        from rangestore.query.margin import certain
+
+        return with_margin(self, certain)
+
+    def possible(self) -> Query:
+        """Every pixel that may have been in range before lossy compression."""
+        from rangestore.api.margin import with_margin
+        from rangestore.query.margin import possible
+
+        return with_margin(self, possible)
 
     def mask(self) -> xarray.DataArray:
         """A lazy boolean array over the query's window: True in range."""

@@ -18,6 +18,7 @@ from rangestore.store.stored import Stored
 from rangestore.store.summary import summarize
 
 if TYPE_CHECKING:
+    import pandas
     import xarray
 
 
@@ -118,6 +119,9 @@ class Store:
         inclusive: Literal["both", "left", "right", "neither"] = "both",
         window: Any = None,
         band: int | None = None,
+        bbox: Any = None,
+        geometry: Any = None,
+        crs: Any = None,
     ) -> Query:
         """The pixels whose physical value lies in a range. Nothing is read until it is asked.
 
@@ -127,7 +131,45 @@ class Store:
             inclusive: Which ends belong to the range.
             window: Search only these pixels; as for `read`.
             band: Search only this band or slice, counted from 1.
+            bbox: Only the pixels whose centres lie in (west, south, east, north).
+            geometry: Or in polygons: GeoJSON as a file, text or dict, or a `__geo_interface__`.
+            crs: Of `bbox` and `geometry`. By default the raster's for one and WGS 84 for the other.
         """
         stored, raster = self._stored, self._stored.raster
         limits = window_of(window, raster.plane_shape), plane_of(band, raster)
-        return Query(stored, Selection(stored.files, bounds_of(min, max, inclusive), *limits))
+        selection = Selection(stored.files, bounds_of(min, max, inclusive), *limits)
+        if bbox is not None or geometry is not None or crs is not None:
+            from rangestore.query.where import limit_to
+
+            selection = limit_to(selection, bbox, geometry, crs)
+        return Query(stored, selection)
+
+    def levels(
+        self,
+        levels: Any = None,
+        *,
+        step: float | None = None,
+        min: float | None = None,
+        max: float | None = None,
+        above: bool = False,
+        **where: Any,
+    ) -> pandas.DataFrame:
+        """The count, area and volume at or below each of many levels, from one pass.
+
+        Args:
+            levels: A list of levels. Without it they are a step apart.
+            step: By default a round one that gives 10 to 25 steps.
+            min: The first level. By default, a multiple of the step at or below the data.
+            max: No level is higher. By default, the last is at or above the data.
+            above: Measure at or above each level instead.
+            **where: `window`, `band`, `bbox`, `geometry` and `crs`, as for `query`.
+        """
+        return self.query(**where).levels(levels, step=step, min=min, max=max, above=above)
+
+    def highest(self, k: int = 1, **where: Any) -> pandas.DataFrame:
+        """The k highest pixels with their coordinates, the highest first. Limits are `query`'s."""
+        return self.query(**where).highest(k)
+
+    def lowest(self, k: int = 1, **where: Any) -> pandas.DataFrame:
+        """The k lowest pixels with their coordinates, the lowest first. Limits are `query`'s."""
+        return self.query(**where).lowest(k)

@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import rangestore
-from rangestore.cli.options import Number, Numbers, json_flag, overwrite_flag, progress_flag
-from rangestore.cli.printing import area_text, print_fields, print_json, share_text, size_text
+from rangestore.cli import query_summary as summary
+from rangestore.cli.options import Number, json_flag, overwrite_flag, progress_flag
+from rangestore.cli.printing import print_fields, print_json
 from rangestore.cli.region_options import (
     minimum_options,
     seed_options,
@@ -14,6 +15,7 @@ from rangestore.cli.region_options import (
     take_minimum,
     take_seeds,
 )
+from rangestore.cli.where_options import where_options
 
 if TYPE_CHECKING:
     from rangestore.api.query import Query
@@ -29,11 +31,13 @@ if TYPE_CHECKING:
     default="both",
     help="Which ends belong to the range (both).",
 )
-@click.option(
-    "--window", type=Numbers(4), metavar="COL,ROW,WIDTH,HEIGHT", help="Search only these pixels."
-)
-@click.option("--band", type=int, help="Search only this band or slice, counted from 1.")
+@where_options
 @seed_options
+@click.option("--certain", is_flag=True, help="Only what was surely in range before compression.")
+@click.option("--possible", is_flag=True, help="All that may have been in range before it.")
+@click.option("--stats", is_flag=True, help="Also give min, max, mean, bounding box and volumes.")
+@click.option("--level", type=Number(), help="Measure the volumes of --stats to this level.")
+@click.option("--any", "only_any", is_flag=True, help="Only tell whether a pixel is in range.")
 @click.option(
     "-o",
     "--output",
@@ -50,64 +54,36 @@ def query(
     overwrite: bool,
     progress: bool | None,
     as_json: bool,
+    certain: bool,
+    possible: bool,
+    stats: bool,
+    level: float | None,
+    only_any: bool,
     **limits: Any,
 ) -> None:
     """Count and measure the pixels of STORE whose value lies from --min to --max."""
     seeds, minimum = take_seeds(limits), take_minimum(limits, output)
-    found = seeded(rangestore.open(store).query(**limits), seeds)
+    stats = stats or level is not None
+    if only_any and (stats or output):
+        raise click.UsageError("--any gives only yes or no. Leave out --stats, --level and -o")
+    asked = seeded(rangestore.open(store).query(**limits), seeds)
+    found, answer = _with_margin(asked, certain, possible), {}
+    if only_any:
+        exists = found.any()
+        return print_json({"any": exists}) if as_json else click.echo("yes" if exists else "no")
+    if stats:
+        answer["stats"] = found.stats(level)
     if output is not None:
         found.export(output, overwrite=overwrite, progress=progress, **minimum)
-    answer = {"min": limits["min"], "max": limits["max"], **_measure(found)}
+    sizes = summary.measure(found) | summary.measure_margin(asked)
+    answer = {"min": limits["min"], "max": limits["max"], **sizes, **answer}
     if as_json:
         print_json(answer)
     else:
-        print_fields([*_fields(answer), *work_fields(answer["work"]), ("wrote", output)])
+        print_fields([*summary.fields(answer, found, level), ("wrote", output)])
 
 
-def _measure(found: Query) -> dict[str, Any]:
-    from rangestore.query.area import ground_of
-    from rangestore.query.tally import tally
-
-    raster, ground = found._stored.raster, ground_of(found._stored.raster)
-    counted = tally(found._selection, found._stored.table(), ground)
-    answer: dict[str, Any] = {"count": counted.total, "area_m2": counted.area if ground else None}
-    if raster.volume is not None:
-        from rangestore.raster.volume import voxel_volumes_ml
-
-        volumes = voxel_volumes_ml(raster)
-        volume = float(sum(volumes[plane] * n for plane, n in counted.counts.items()))
-        answer["volume_ml"] = volume if volumes[0] >= 0 else None  # NaN: the size is not stated.
-    return {**answer, "work": counted.work}
-
-
-def _fields(answer: dict[str, Any]) -> list[tuple[str, str | None]]:
-    area, volume = answer["area_m2"], answer.get("volume_ml")
-    ground_text = "unknown: the raster has no CRS" if area is None else area_text(area)
-    volume_text = "unknown: no voxel size is stated" if volume is None else f"{volume:,.3f} mL"
-    return [
-        (
-            "pixels",
-            f"{answer['count']:,} ({share_text(answer['count'], answer['work']['pixels_total'])})",
-        ),
-        ("volume", volume_text) if "volume_ml" in answer else ("area", ground_text),
-    ]
-
-
-def work_fields(work: dict[str, int]) -> list[tuple[str, str | None]]:
-    decoded, read = work["pixels_decoded"], work["bytes_read"]
-    return [
-        (
-            "chunks",
-            "{chunks_skipped:,} skipped, {chunks_inside:,} inside, {chunks_read:,} read".format(
-                **work
-            ),
-        ),
-        (
-            "cells",
-            "{cells_skipped:,} outside, {cells_inside:,} inside, {cells_boundary:,} boundary".format(
-                **work
-            ),
-        ),
-        ("decoded", f"{decoded:,} pixels ({share_text(decoded, work['pixels_total'])})"),
-        ("read", f"{size_text(read)} ({share_text(read, work['bytes_total'])})"),
-    ]
+def _with_margin(found: Query, certain: bool, possible: bool) -> Query:
+    if certain and possible:
+        raise click.UsageError("Give only one of --certain and --possible")
+    return found.certain() if certain else found.possible() if possible else found

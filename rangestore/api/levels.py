@@ -1,0 +1,94 @@
+"""The levels of a table, from a user's list or step."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import sys
+from collections.abc import Iterable
+from decimal import Decimal
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from rangestore.arrays import Array
+from rangestore.chunk.settings import number
+from rangestore.errors import OptionError
+from rangestore.query.extremes import extremes
+from rangestore.query.selection import Selection
+from rangestore.store.table import ChunkTable
+from rangestore.values.ranges import Bounds, Number
+
+MOST_LEVELS = 100_000
+_USUAL_STEPS = 25
+
+
+def finite_number(value: Any, name: str) -> Number:
+    if not math.isfinite(found := number(value, name)):
+        raise OptionError(f"{name} is {found}. Give a finite number.")
+    return found
+
+
+def levels_of(
+    selection: Selection, table: ChunkTable, levels: Any, step: Any, span: Bounds
+) -> Array:
+    """Rising and distinct. Steps start at the span's lower end, or else at a multiple of one."""
+    if levels is not None:
+        if step is not None or span != Bounds():
+            raise OptionError("Give the levels either as a list, or by step, min and max.")
+        is_list = isinstance(levels, Iterable) and getattr(levels, "ndim", 1) > 0
+        given = levels if is_list and not isinstance(levels, str) else [levels]
+        listed = sorted({finite_number(level, "A level") for level in given})
+        if not 0 < len(listed) <= MOST_LEVELS:
+            raise OptionError(f"There are {len(listed):,} levels. Give 1 to {MOST_LEVELS:,}.")
+        return _array(listed)
+    if step is not None and (step := finite_number(step, "step")) <= 0:
+        raise OptionError(f"step is {step}. Give a positive number.")
+    low, high = (None if end is None or math.isinf(end) else end for end in span[:2])
+    least = _data_end(selection, table, False) if low is None else low
+    most = _data_end(selection, table, True) if high is None else high
+    # By their decimal digits, so that three steps of 0.1 are 0.3.
+    start, end = Fraction(str(least)), Fraction(str(most))
+    is_whole = isinstance(least, int) and isinstance(most, int)
+    stride = _round_step(end - start, is_whole) if step is None else Fraction(str(step))
+    start = start // stride * stride if low is None else start
+    count = (math.ceil if high is None else math.floor)((end - start) / stride) + 1
+    if count > MOST_LEVELS:
+        raise OptionError(
+            f"A step of {step} from {least} to {most} gives more than {MOST_LEVELS:,} levels. "
+            "Give a larger step, or a min and a max."
+        )
+    start = min(start, end) if low is None else start
+    exact = [start + at * stride for at in range(max(count, 1))]
+    limit = Fraction(sys.float_info.max)
+    kind = int if start.denominator == stride.denominator == 1 else float
+    return np.unique(_array([kind(min(max(level, -limit), limit)) for level in exact]))
+
+
+def _array(levels: list[Any]) -> Array:
+    is_whole = all(isinstance(level, int) and abs(level) <= 2**53 for level in levels)
+    return np.array(levels, np.int64 if is_whole else np.float64)
+
+
+def _data_end(selection: Selection, table: ChunkTable, highest: bool) -> Number:
+    """The least or the greatest finite match."""
+    low, high, *strict = selection.bounds
+    if low is None or low == -math.inf:
+        low, strict[0] = -math.inf, True
+    if high is None or high == math.inf:
+        high, strict[1] = math.inf, True
+    finite = dataclasses.replace(selection, bounds=Bounds(low, high, *strict))
+    values = extremes(finite, table, 1, highest).values
+    if not len(values):
+        raise OptionError("No valid pixel is there to take levels from. Widen the limits.")
+    return values[0].item() if values.dtype.kind != "f" else float(str(values[0]))
+
+
+def _round_step(span: Fraction, is_whole: bool) -> Fraction:
+    """1, 2 or 5 times a power of ten."""
+    if span <= 0 or (is_whole and span <= _USUAL_STEPS):
+        return Fraction(1)
+    least = span / _USUAL_STEPS
+    power = Fraction(10) ** (Decimal(least.numerator) / least.denominator).adjusted()
+    return next(power * digit for digit in (1, 2, 5, 10) if power * digit >= least)

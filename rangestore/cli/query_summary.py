@@ -1,0 +1,110 @@
+"""What `rangestore query` measures, and how it is put in words."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from rangestore.cli.printing import area_text, share_text, size_text
+
+if TYPE_CHECKING:
+    from rangestore.api.query import Query
+
+Fields = list[tuple[str, str | None]]
+
+
+def measure(found: Query) -> dict[str, Any]:
+    from rangestore.query.area import ground_of
+    from rangestore.query.tally import tally
+
+    raster, ground = found._stored.raster, ground_of(found._stored.raster)
+    counted = tally(found._selection, found._stored.table(), ground)
+    answer: dict[str, Any] = {"count": counted.total, "area_m2": counted.area if ground else None}
+    if raster.volume is not None:
+        from rangestore.raster.volume import voxel_volumes_ml
+
+        volumes = voxel_volumes_ml(raster)
+        volume = float(sum(volumes[plane] * n for plane, n in counted.counts.items()))
+        answer["volume_ml"] = volume if volumes[0] >= 0 else None  # NaN: the size is not stated.
+    return {**answer, "work": counted.work}
+
+
+def measure_margin(found: Query) -> dict[str, Any]:
+    """Nothing if compression changed no value."""
+    from rangestore.query.margin import stored_errors
+
+    errors = stored_errors(found._selection, found._stored.table())
+    if not any(errors.values()):
+        return {}
+    sides = {"certain": measure(found.certain()), "possible": measure(found.possible())}
+    for side in sides.values():
+        del side["work"]
+    return {"max_error": max(abs(scale) * error for (scale, _), error in errors.items()), **sides}
+
+
+def fields(answer: dict[str, Any], found: Query, level: float | None) -> Fields:
+    """The work is that of counting, so it is left out beside statistics, which decode more."""
+    share = share_text(answer["count"], answer["work"]["pixels_total"])
+    lines = [("pixels", f"{answer['count']:,} ({share})"), _size(answer), *_margin_fields(answer)]
+    if "stats" not in answer:
+        return [*lines, *work_fields(answer["work"])]
+    ends = found._selection.bounds[1::-1] if level is None else (level, level)
+    return [*lines, *_statistics_fields(answer["stats"], *ends)]
+
+
+def _size(answer: dict[str, Any]) -> tuple[str, str]:
+    area, volume = answer["area_m2"], answer.get("volume_ml")
+    if "volume_ml" not in answer:
+        return "area", "unknown: the raster has no CRS" if area is None else area_text(area)
+    return "volume", "unknown: no voxel size is stated" if volume is None else f"{volume:,.3f} mL"
+
+
+def _margin_fields(answer: dict[str, Any]) -> Fields:
+    if "max_error" not in answer:
+        return []
+    fields: Fields = [("lossy", f"compression moved values by up to {answer['max_error']:.6g}")]
+    for side in "certain", "possible":
+        size = _size(answer[side])[1]
+        known = "" if size.startswith("unknown") else f", {size}"
+        fields.append((side, f"{answer[side]['count']:,} pixels{known}"))
+    return fields
+
+
+def _statistics_fields(stats: dict[str, Any], below: Any, above: Any) -> Fields:
+    """`below` and `above` name the levels of the volumes."""
+    if not stats["count"]:
+        return []
+    units = f" {plain(stats['units'])}" if stats["units"] else ""
+    fields: Fields = [(name, f"{stats[name]:.7g}{units}") for name in ("min", "max", "mean")]
+    fields.append(("bbox", ",".join(f"{edge:.10g}" for edge in stats["bbox"])))
+    fields.append(("window", ",".join(map(str, stats["window"]))))
+    if "bands" in stats:
+        fields.append(
+            ("slices" if "volume_ml" in stats else "bands", "{} to {}".format(*stats["bands"]))
+        )
+    assumed = "" if units else ", if values are metres"
+    for side, level in ("below", below), ("above", above):
+        for key, unit in ("m3", f"m3{assumed}"), ("px", "(values x pixels)"):
+            if (volume := stats.get(f"volume_{side}_{key}")) is not None:
+                fields.append((f"{side} {level:.10g}", f"{amount_text(volume)} {unit}"))
+    return fields
+
+
+def work_fields(work: dict[str, int]) -> Fields:
+    decoded, read = work["pixels_decoded"], work["bytes_read"]
+    chunks = "{chunks_skipped:,} skipped, {chunks_inside:,} inside, {chunks_read:,} read"
+    cells = "{cells_skipped:,} outside, {cells_inside:,} inside, {cells_boundary:,} boundary"
+    return [
+        ("chunks", chunks.format(**work)),
+        ("cells", cells.format(**work)),
+        ("decoded", f"{decoded:,} pixels ({share_text(decoded, work['pixels_total'])})"),
+        ("read", f"{size_text(read)} ({share_text(read, work['bytes_total'])})"),
+    ]
+
+
+def amount_text(amount: float) -> str:
+    return f"{amount:,.0f}" if 1e4 <= abs(amount) < 1e21 else f"{amount:,.5g}"
+
+
+def plain(name: str) -> str:
+    """A name from a raster's metadata, without what would steer a terminal."""
+    return "".join(letter if letter.isprintable() else " " for letter in name)
