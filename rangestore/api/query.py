@@ -121,7 +121,12 @@ class Query:
         return tally(self._selection, self._stored.table()).work
 
     def connected(
-        self, seed: Any = None, *, pixel: Any = None, crs: Any = None, connectivity: int | None = None
+        self,
+        seed: Any = None,
+        *,
+        pixel: Any = None,
+        crs: Any = None,
+        connectivity: int | None = None,
     ) -> Query:
         """Only the pixels that join a seed, as a lake does. It floods now, reading what it reaches.
 
@@ -129,17 +134,23 @@ class Query:
             seed: (x, y), or in a scan (x, y, z) in the patient's millimetres; or a list of points.
             pixel: Instead, an index into `store.read()`, such as (row, column); or a list of those.
             crs: Of the seed. By default, the raster's.
-            connectivity: 4 or 8 neighbours, or through slices 6, 18 or 26. By default 4, or 6 in a scan.
+            connectivity: 4 (the default) or 8 neighbours. Through slices, 6 (a scan's), 18 or 26.
         """
         from rangestore.api.regions import ConnectedQuery
 
         return ConnectedQuery(self, seed, pixel, crs, connectivity)
 
     def depth(self, level: float | None = None) -> xarray.DataArray:
-        """A lazy array of a level less each value in range. By default it is the range's upper end."""
+        """A lazy array of how far each value lies below a level: by default, the upper end."""
         from rangestore.api.regions import depth_below
 
         return depth_below(self, level)
+
+    def volume(self, level: float | None = None) -> float:
+        """Cubic metres of water on these pixels, up to a level: by default, the upper end."""
+        from rangestore.api.regions import volume_below
+
+        return volume_below(self, level)
 
     def regions(
         self,
@@ -160,7 +171,7 @@ class Query:
     def polygons(self, *, min_area: float = 0, min_pixels: int = 0) -> Polygons:
         """A list of valid polygons with holes, in the raster's CRS, the largest first.
 
-        The list and its items have `__geo_interface__`. All are in memory, whereas `export` streams.
+        The list and its items have `__geo_interface__`. All are in memory; `export` streams.
         """
         from rangestore.api.regions import polygons_of
 

@@ -90,11 +90,28 @@ def _minimum_of(raster: Raster, pixels: Any, area: Any, volume_ml: Any = 0) -> M
     return Minimum(*map(float, sizes.values()))
 
 
-def depth_below(query: Query, level: Any) -> xarray.DataArray:
+def water_level(query: Query, level: Any) -> float:
     level = query._selection.bounds.high if level is None else number(level, "level")
     if level is None or not math.isfinite(level):
-        raise OptionError("Depth needs a finite level. Give one, or give the range an upper end.")
-    values = query.values()
+        raise OptionError(
+            "Depth and volume need a level. Give one (--level), or an upper end (--max)."
+        )
+    return level
+
+
+def volume_below(query: Query, level: Any) -> float:
+    raster = query._stored.raster
+    if raster.volume is not None:
+        raise OptionError("A scan's values are not heights. Use volume_ml.")
+    require_ground(raster)
+    volume = query.stats(water_level(query, level)).get("volume_below_m3")
+    if volume is None:
+        raise OptionError("The raster's units are not a length. Use stats for its own measure.")
+    return float(volume)
+
+
+def depth_below(query: Query, level: Any) -> xarray.DataArray:
+    level, values = water_level(query, level), query.values()
     depth = (values.dtype.type(level) - values).rename("depth")
     depth.attrs = {name: text for name, text in values.attrs.items() if name == "units"}
     depth.encoding = {**values.encoding, "_FillValue": np.nan}

@@ -9,11 +9,13 @@ from rangestore.cli import query_summary as summary
 from rangestore.cli.options import Number, json_flag, overwrite_flag, progress_flag
 from rangestore.cli.printing import print_fields, print_json
 from rangestore.cli.region_options import (
+    measure_water,
     minimum_options,
     seed_options,
     seeded,
     take_minimum,
     take_seeds,
+    write_depth,
 )
 from rangestore.cli.where_options import where_options
 
@@ -59,13 +61,14 @@ def query(
     stats: bool,
     level: float | None,
     only_any: bool,
+    depth: str | None,
     **limits: Any,
 ) -> None:
     """Count and measure the pixels of STORE whose value lies from --min to --max."""
     seeds, minimum = take_seeds(limits), take_minimum(limits, output)
     stats = stats or level is not None
-    if only_any and (stats or output):
-        raise click.UsageError("--any gives only yes or no. Leave out --stats, --level and -o")
+    if only_any and (stats or output or depth):
+        raise click.UsageError("--any gives only yes or no. Leave out --stats and output files")
     asked = seeded(rangestore.open(store).query(**limits), seeds)
     found, answer = _with_margin(asked, certain, possible), {}
     if only_any:
@@ -75,12 +78,16 @@ def query(
         answer["stats"] = found.stats(level)
     if output is not None:
         found.export(output, overwrite=overwrite, progress=progress, **minimum)
+    if depth is not None:
+        write_depth(found, depth, level, overwrite=overwrite, progress=progress)
     sizes = summary.measure(found) | summary.measure_margin(asked)
+    if seeds:
+        sizes |= measure_water(found, level, answer.get("stats"))
     answer = {"min": limits["min"], "max": limits["max"], **sizes, **answer}
     if as_json:
         print_json(answer)
     else:
-        print_fields([*summary.fields(answer, found, level), ("wrote", output)])
+        print_fields([*summary.fields(answer, found, level), ("wrote", output), ("wrote", depth)])
 
 
 def _with_margin(found: Query, certain: bool, possible: bool) -> Query:

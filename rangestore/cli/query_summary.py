@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from rangestore.cli.printing import area_text, share_text, size_text
+from rangestore.cli.region_options import water_fields
 
 if TYPE_CHECKING:
     from rangestore.api.query import Query
@@ -46,7 +47,7 @@ def fields(answer: dict[str, Any], found: Query, level: float | None) -> Fields:
     share = share_text(answer["count"], answer["work"]["pixels_total"])
     lines = [("pixels", f"{answer['count']:,} ({share})"), _size(answer), *_margin_fields(answer)]
     if "stats" not in answer:
-        return [*lines, *work_fields(answer["work"])]
+        return [*lines, *water_fields(answer), *work_fields(answer["work"])]
     ends = found._selection.bounds[1::-1] if level is None else (level, level)
     return [*lines, *_statistics_fields(answer["stats"], *ends)]
 

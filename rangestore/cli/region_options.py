@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -25,9 +26,8 @@ def seed_options(command: Any) -> Any:
             type=Numbers(2, 3),
             multiple=True,
             metavar="X,Y[,Z]",
-            help="Keep only what joins this point. May be repeated.",
+            help="Keep only what joins this point, in --crs or the raster's CRS. May be repeated.",
         ),
-        click.option("--seed-crs", metavar="CRS", help="Of the seed. By default, the raster's."),
         click.option(
             "--seed-pixel",
             type=Numbers(),
@@ -36,6 +36,9 @@ def seed_options(command: Any) -> Any:
             help="A seed as an array index, counted from 0.",
         ),
         connectivity_option,
+        click.option(
+            "--depth", metavar="FILE", help="Also write the depth below --level or --max, as .tif."
+        ),
     ]
     for option in reversed(options):
         command = option(command)
@@ -51,14 +54,13 @@ def minimum_options(command: Any) -> Any:
 
 
 def take_seeds(options: dict[str, Any]) -> dict[str, Any]:
-    """Remove the flags of `seed_options`, and give the arguments for `connected` that were set."""
-    names = {
-        "seed": "seed",
-        "seed_pixel": "pixel",
-        "seed_crs": "crs",
-        "connectivity": "connectivity",
-    }
-    return {name: value for flag, name in names.items() if (value := options.pop(flag))}
+    """Remove the flags for seeds, and give the arguments for `connected` that were set."""
+    names = {"seed": "seed", "seed_pixel": "pixel", "connectivity": "connectivity"}
+    seeds = {name: value for flag, name in names.items() if (value := options.pop(flag))}
+    if "seed" in seeds:
+        is_shared = options["bbox"] or options["geometry"]
+        seeds["crs"] = options["crs"] if is_shared else options.pop("crs")
+    return seeds
 
 
 def take_minimum(options: dict[str, Any], output: str | None) -> dict[str, Any]:
@@ -71,3 +73,31 @@ def take_minimum(options: dict[str, Any], output: str | None) -> dict[str, Any]:
 
 def seeded(found: Query, seeds: dict[str, Any]) -> Query:
     return found.connected(**seeds) if seeds else found
+
+
+def write_depth(found: Query, path: str, level: float | None, **options: Any) -> None:
+    from rangestore.api.regions import water_level
+    from rangestore.output.files import export_mask
+
+    export_mask(found._stored, found._selection, path, water_level(found, level), **options)
+
+
+def measure_water(
+    found: Query, level: float | None, stats: dict[str, Any] | None
+) -> dict[str, Any]:
+    """Depths are in the raster's units. Nothing for a scan, or where no level is known."""
+    level = found._selection.bounds.high if level is None else level
+    if level is None or not math.isfinite(level) or found._stored.raster.volume is not None:
+        return {}
+    stats = stats or found.stats(level)
+    if not stats["count"]:
+        return {}
+    depths = {"mean_depth": level - stats["mean"], "max_depth": level - stats["min"]}
+    return {"volume_m3": stats.get("volume_below_m3"), **depths}
+
+
+def water_fields(answer: dict[str, Any]) -> list[tuple[str, str | None]]:
+    if "max_depth" not in answer:
+        return []
+    volume, depths = answer["volume_m3"], "{mean_depth:,.6g} on average, {max_depth:,.6g} at most"
+    return [("volume", volume and f"{volume:,.0f} m3"), ("depth", depths.format(**answer))]

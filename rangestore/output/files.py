@@ -38,9 +38,12 @@ def export_store(stored: Stored, path: PathLike, **options: Any) -> None:
     _write(stored, path, raster, read, **options)
 
 
-def export_mask(stored: Stored, selection: Selection, path: PathLike, **options: Any) -> None:
-    """1 in range, and 0 elsewhere."""
-    mask, raster, limit = answer_blocks(stored, selection, "mask"), stored.raster, selection.window
+def export_mask(
+    stored: Stored, selection: Selection, path: PathLike, level: float | None = None, **options: Any
+) -> None:
+    """1 in range and 0 elsewhere. Given a level, the depth below it, and NaN elsewhere."""
+    blocks = answer_blocks(stored, selection, "mask" if level is None else "values")
+    raster, limit = stored.raster, selection.window
     planes = selection.planes
     # A volume's geometry describes all of it, so its mask keeps the whole shape.
     if raster.volume is not None:
@@ -55,8 +58,8 @@ def export_mask(stored: Stored, selection: Selection, path: PathLike, **options:
     described = dataclasses.replace(
         raster,
         shape=(*raster.shape[:-2], *limit.shape),
-        dtype=np.dtype("u1"),
-        nodata=None,
+        dtype=np.dtype("u1" if level is None else "f4"),
+        nodata=None if level is None else math.nan,
         masked=False,
         bands=(Band(),),
         grid=dataclasses.replace(grid, transform=transform, gcps=gcps),
@@ -65,7 +68,8 @@ def export_mask(stored: Stored, selection: Selection, path: PathLike, **options:
 
     def read(plane: int, window: Window) -> Pixels:
         placed = window.within(Window(-limit.top, -limit.left, 0, 0))
-        return Pixels(np.ascontiguousarray(mask.read(planes[plane], placed)).view(np.uint8))
+        block = np.ascontiguousarray(blocks.read(planes[plane], placed))
+        return Pixels(block.view(np.uint8) if level is None else (level - block).astype(np.float32))
 
     _write(stored, path, described, read, **options)
 

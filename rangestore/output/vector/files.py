@@ -14,6 +14,7 @@ from rangestore.output.drafting import draft_of, unwritable
 from rangestore.output.files import PathLike
 from rangestore.output.progress import progress_bar
 from rangestore.output.vector.objects import feature, field_names
+from rangestore.query.area import pixel_transform
 from rangestore.query.regions.components import Minimum
 from rangestore.query.regions.outlines import Outlines, outlines
 from rangestore.query.selection import Selection
@@ -54,9 +55,8 @@ def _write_geojson(path: Path, raster: Raster, batches: Iterable[Outlines]) -> N
 def _write_geopackage(path: Path, raster: Raster, batches: Iterable[Outlines]) -> None:
     shapely, pyogrio = import_extra("shapely", "vector"), import_extra("pyogrio", "vector")
     names = field_names(raster)
-    is_placed = raster.grid.transform is not None or raster.grid.gcps
     layer = {"layer": "polygons", "driver": "GPKG", "geometry_type": "Polygon"}
-    layer_crs = raster.grid.crs if is_placed else None
+    layer_crs = raster.grid.crs if pixel_transform(raster) else None
     for group in _groups(batches):
         shapes, counts, areas, bands = ([np.empty(0, kind)] for kind in (object, "i8", "f8", "i4"))
         for batch in group:
@@ -85,7 +85,8 @@ def _write_geopackage(path: Path, raster: Raster, batches: Iterable[Outlines]) -
 
 def _groups(batches: Iterable[Outlines]) -> Iterator[list[Outlines]]:
     """At least one, so that no match still gives a layer. Each write opens the file anew."""
-    group, points = [], 0
+    group: list[Outlines] = []
+    points = 0
     for batch in batches:
         if points >= _POINTS_IN_WRITE:
             yield group

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Iterable
 from typing import Any
+
+import numpy as np
 
 from rangestore.arrays import Array
 from rangestore.query.regions.outlines import Outlines
@@ -15,38 +16,51 @@ from rangestore.raster.description import Raster
 class Polygon:
     """Pixels that share sides, outlined along their edges, in the raster's CRS."""
 
-    __slots__ = ("_points", "_starts", "area_m2", "band", "count")
+    __slots__ = ("_at", "_batch")
 
-    def __init__(self, points: Array, starts: list[int], count: int, area: float, plane: int):
-        self._points, self._starts = points, starts
-        self.count, self.band = count, plane + 1
-        self.area_m2 = None if math.isnan(area) else area
+    def __init__(self, batch: Outlines, at: int) -> None:
+        self._batch, self._at = batch, at
+
+    @property
+    def count(self) -> int:
+        return self._batch.counts.item(self._at)
+
+    @property
+    def area_m2(self) -> float | None:
+        """None if the raster does not say how large its pixels are."""
+        area = self._batch.areas.item(self._at)
+        return None if math.isnan(area) else area
+
+    @property
+    def band(self) -> int:
+        return self._batch.planes.item(self._at) + 1
 
     @property
     def rings(self) -> list[Array]:
         """The shell and then the holes, each as closed rows of x and y."""
-        return [self._points[start:end] for start, end in itertools.pairwise(self._starts)]
+        points, ring_starts, polygon_starts = self._batch[:3]
+        rings = range(polygon_starts.item(self._at), polygon_starts.item(self._at + 1))
+        return [points[ring_starts.item(ring) : ring_starts.item(ring + 1)] for ring in rings]
 
     @property
     def __geo_interface__(self) -> dict[str, Any]:
-        rings = [list(zip(*ring.T.tolist(), strict=True)) for ring in self.rings]
-        return {"type": "Polygon", "coordinates": rings}
+        # Tuples throughout, which the garbage collector soon stops visiting.
+        rings = [tuple(zip(*ring.T.tolist(), strict=False)) for ring in self.rings]
+        return {"type": "Polygon", "coordinates": tuple(rings)}
 
     def __repr__(self) -> str:
-        return f"<Polygon: {self.count:,} pixels, {len(self._starts) - 2:,} holes>"
+        return f"<Polygon: {self.count:,} pixels, {len(self.rings) - 1:,} holes>"
 
 
 class Polygons(list[Polygon]):
     """A list, which is also a feature collection in the raster's CRS."""
 
     def __init__(self, batches: Iterable[Outlines], raster: Raster) -> None:
-        placed = [
-            pair
-            for batch in batches
-            for pair in zip(batch.first_pixels.tolist(), polygons_of(batch), strict=True)
-        ]
-        placed.sort(key=lambda pair: (-pair[1].count, pair[0]))
-        super().__init__(polygon for _, polygon in placed)
+        batches = list(batches)
+        if batches:
+            polygons = [polygon for batch in batches for polygon in polygons_of(batch)]
+            keys = np.hstack([[batch.first_pixels, -batch.counts] for batch in batches])
+            self.extend(polygons[at] for at in np.lexsort(keys).tolist())
         self._fields = field_names(raster)
 
     @property
@@ -56,13 +70,7 @@ class Polygons(list[Polygon]):
 
 
 def polygons_of(batch: Outlines) -> list[Polygon]:
-    starts = batch.ring_starts.tolist()
-    spans = itertools.pairwise(batch.polygon_starts.tolist())
-    measures = batch.counts.tolist(), batch.areas.tolist(), batch.planes.tolist()
-    return [
-        Polygon(batch.points, starts[first : last + 1], count, area, plane)
-        for (first, last), count, area, plane in zip(spans, *measures, strict=True)
-    ]
+    return [Polygon(batch, at) for at in range(len(batch.counts))]
 
 
 def field_names(raster: Raster) -> list[str]:

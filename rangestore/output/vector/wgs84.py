@@ -12,8 +12,8 @@ import pyproj
 from rangestore.arrays import Array
 from rangestore.errors import OptionError, import_extra
 from rangestore.output.vector.objects import Polygon, polygons_of
+from rangestore.query.area import pixel_transform
 from rangestore.query.regions.outlines import Outlines
-from rangestore.query.regions.space import transform_of
 from rangestore.raster.description import Raster
 
 _REMEDY = "Write a .gpkg, which keeps the raster's own coordinates."
@@ -24,7 +24,7 @@ _MOST_BEND = 0.01
 
 class Wgs84:
     def __init__(self, raster: Raster) -> None:
-        if raster.grid.crs is None or (raster.grid.transform is None and not raster.grid.gcps):
+        if raster.grid.crs is None or (transform := pixel_transform(raster)) is None:
             raise OptionError(f"GeoJSON is in WGS 84, and this raster has no CRS. {_REMEDY}")
         try:
             crs = pyproj.CRS(raster.grid.crs).to_2d()
@@ -33,7 +33,7 @@ class Wgs84:
             raise OptionError(
                 f"GeoJSON is in WGS 84, and this raster's CRS cannot be tied to that. {_REMEDY}"
             ) from error
-        a, b, _, d, e, _ = transform_of(raster)
+        a, b, _, d, e, _ = transform
         self._steps, self._is_geographic = np.array([[a, b], [d, e]]), crs.is_geographic
         self._unit = math.degrees(crs.axis_info[0].unit_conversion_factor)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -94,16 +94,21 @@ class Minimum(NamedTuple):
 
     def applied(self, found: Components) -> Components:
         # An unknown size is NaN, and passes. The slack is for rounding in the sums of areas.
-        too_small = found.sums[:, [COUNT, AREA, VOLUME]] * [1, 1 + 1e-12, 1 + 1e-12] < self
+        too_small = found.sums[:, [COUNT, AREA, VOLUME]] * [1, 1 + 1e-9, 1 + 1e-9] < self
         return found.only(~too_small.any(axis=1))
 
 
 def _areas(runs: Runs, space: Space, window: Window) -> Array:
     if space.ground is None or not runs.count:
         return np.full(len(runs.rows), np.nan)
-    areas = space.ground.pixel_areas(window)
-    if areas.shape[1] == 1:
-        return areas[runs.rows, 0] * (runs.ends - runs.starts)
-    before = areas.cumsum(axis=1)
-    first, last = (runs.rows, runs.starts), (runs.rows, runs.ends - 1)
-    return before[last] - before[first] + areas[first]
+    knots, step = space.ground.knots(window)
+    slopes = np.diff(knots, append=knots[:, -1:]) / step
+
+    def from_knot(at: Any, pixels: Any) -> Array:
+        return pixels * (knots[at] + slopes[at] * (pixels - 1) / 2)
+
+    between = from_knot(..., step)
+    before = between.cumsum(axis=1) - between
+    knot, pixels = np.divmod([runs.starts, runs.ends], step)
+    left, right = before[runs.rows, knot] + from_knot((runs.rows, knot), pixels)
+    return right - left

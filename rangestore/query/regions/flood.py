@@ -65,7 +65,7 @@ class Flooded:
 
 
 class FloodedSelection(Selection):
-    """Spares a second decoding: the footprint would search the very chunk that is being searched."""
+    """Decodes a chunk once, where asking the footprint first would decode it twice."""
 
     @contextmanager
     def search(self, entry: Entry, need_chunk: bool = False) -> Iterator[Found]:

@@ -88,7 +88,7 @@ def paint_runs(rows: Array, starts: Array, ends: Array, bitmap: Array) -> None:
 
 @kernel
 def find_corners(edges: Array, firsts: Array, labels: Array, corners: Array) -> int:
-    """Rows of label, row, column and sign, for each run's edge that the next row does not go on with.
+    """Rows of label, row, column and sign, wherever a run's edge does not go on in the next row.
 
     The sign is positive where the pixel inside the corner lies to its upper left or lower right.
     """

@@ -17,9 +17,9 @@ from rangestore.arrays import Array
 from rangestore.query.regions import kernels
 from rangestore.query.regions.components import AREA, COUNT, INDICES, PIXEL, Components, Minimum
 from rangestore.query.regions.neighbours import NEIGHBOURS
-from rangestore.query.regions.space import transform_of
 from rangestore.query.regions.sweep import sweep
 from rangestore.query.selection import Selection
+from rangestore.query.where import own_transform
 from rangestore.raster.description import Transform
 from rangestore.store.table import ChunkTable
 
@@ -44,8 +44,8 @@ def outlines(
     minimum: Minimum,
     progress: Callable[[int, int], None] | None = None,
 ) -> Iterator[Outlines]:
-    """Pixels that share a side make one polygon. Those that share only a corner would be invalid."""
-    finish = functools.partial(_trace, transform_of(selection.files.layout.raster))
+    """Pixels that share a side make one polygon. One joined at a corner would be invalid."""
+    finish = functools.partial(_trace, own_transform(selection.files.layout.raster))
     return sweep(selection, table, NEIGHBOURS[4], minimum, finish, True, progress)
 
 
@@ -79,7 +79,7 @@ def _trace(transform: Transform, found: Components) -> Outlines:
 
 
 def _vertices(corners: Array) -> Array:
-    """The corners that do not cancel, by label, row and column. One that two rings share is twins."""
+    """The corners that do not cancel, by label, row and column. Two rings meet at twins."""
     corners = corners.take(_order(*corners.T[:3]), axis=0)
     labels, rows, cols, signs = corners.T
     moved = (cols[1:] != cols[:-1]) | (rows[1:] != rows[:-1]) | (labels[1:] != labels[:-1])

@@ -87,7 +87,7 @@ class Seams:
         return [self._layout.number(plane + step, row, col) for step in steps]
 
     def _has_slice(self, plane: Any, step: int) -> Any:
-        """Slices lie along the last leading axis: one time's last does not touch the next's first."""
+        """Slices lie along the last leading axis, so one time never touches the next."""
         count = self._layout.raster.shape[-3] if step else 1
         return (plane + step) // count == plane // count
 

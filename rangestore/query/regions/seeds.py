@@ -28,7 +28,7 @@ class Seed(NamedTuple):
 
 def seeds_of(selection: Selection, seed: Any, pixel: Any, crs: Any) -> list[Seed]:
     if (seed is None) == (pixel is None):
-        raise OptionError(f"Give a seed point (--seed) or {_BY_PIXEL}: one of the two.")
+        raise OptionError("Give seed (--seed X,Y) or pixel (--seed-pixel ROW,COL): one of the two.")
     if pixel is None:
         return [_at_point(selection, point, crs) for point in _rows(seed, "seed")]
     if crs is not None:
@@ -153,5 +153,5 @@ def _extent(raster: Raster, space: Space) -> str:
     corners = np.concatenate([space.points(plane, rows, cols) for plane in (0, -1)])
     axes = zip("xy" if raster.volume is None else "xyz", corners.T, strict=False)
     spans = " and ".join(f"{axis} from {min(at):.10g} to {max(at):.10g}" for axis, at in axes)
-    other = "name its CRS with crs= (--seed-crs), or " if raster.grid.crs else ""
-    return f"which has {spans}. Give x first, or {other}{_BY_PIXEL}"
+    other = "name its CRS with crs= (--crs), " if raster.grid.crs else ""
+    return f"which has {spans}. Give x first, {other}or {_BY_PIXEL}"

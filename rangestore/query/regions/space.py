@@ -8,19 +8,9 @@ import numpy as np
 
 from rangestore.arrays import Array
 from rangestore.query.area import ground_of
-from rangestore.raster.description import Raster, Transform
+from rangestore.query.where import own_transform
+from rangestore.raster.description import Raster
 from rangestore.raster.volume import Geometry, voxel_volumes_ml
-
-
-def transform_of(raster: Raster) -> Transform:
-    """The raster's own, or the one that best fits its control points, or the identity."""
-    if raster.grid.transform is not None:
-        return raster.grid.transform
-    if len(raster.grid.gcps) < 3:
-        return 1, 0, 0, 0, 1, 0
-    row, col, x, y, _ = np.array(raster.grid.gcps, float).T
-    fitted = np.linalg.lstsq(np.c_[col, row, np.ones(len(row))], np.c_[x, y])[0]
-    return tuple(fitted.T.ravel().tolist())
 
 
 class Space:
@@ -29,7 +19,7 @@ class Space:
     def __init__(self, raster: Raster) -> None:
         self.shape, self.ground = raster.plane_shape, ground_of(raster)
         if raster.volume is None:
-            a, b, c, d, e, f = transform_of(raster)
+            a, b, c, d, e, f = own_transform(raster)
             self._steps = np.array([[b, e, 0], [a, d, 0]], float)
             self._corners, self._normal = np.array([[c, f, 0]], float), np.zeros(3)
             self._thicknesses, self._volumes = np.ones(1), np.full(1, math.nan)

@@ -35,7 +35,7 @@ def sweep(
     outline: bool = False,
     progress: Callable[[int, int], None] | None = None,
 ) -> Iterator[Result]:
-    """What `finish` makes of each batch of complete regions. Within one chunk, it runs in the task."""
+    """What `finish` makes of each batch of complete regions. It runs in tasks where it can."""
     layout, seams = selection.files.layout, Seams(selection, table, neighbours)
     describe = functools.partial(_describe, layout, Space(layout.raster), minimum, finish, outline)
     held, nodes = NO_COMPONENTS, np.empty(0, np.int64)

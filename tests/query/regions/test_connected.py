@@ -77,6 +77,8 @@ def test_every_answer_keeps_to_the_region(hills, tmp_path):
     assert lake.area() == pytest.approx(wet.sum() * 100 / 0.9996**2, rel=1e-6)
     np.testing.assert_array_equal(lake.values(), np.where(wet, values, np.nan))
     np.testing.assert_array_equal(lake.depth(), np.where(wet, 200 - values, np.nan))
+    assert lake.volume() == pytest.approx((200 - values[wet]).sum() * 100 / 0.9996**2, rel=1e-6)
+    assert lake.highest()["value"][0] == values[wet].max()
     assert dask.is_dask_collection(lake.depth(300))
     assert lake.depth(300).max() == 300 - values[row, col]
     assert (
