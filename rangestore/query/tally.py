@@ -17,7 +17,7 @@ from rangestore.query.plan import plan
 from rangestore.query.selection import Selection
 from rangestore.raster.window import Window
 from rangestore.store.table import ChunkTable, Entry
-from rangestore.store.tasks import run_batches
+from rangestore.store.tasks import batches, run_tasks
 
 
 class Tally(NamedTuple):
@@ -45,8 +45,7 @@ def tally(selection: Selection, table: ChunkTable, ground: Ground | None = None)
             unread.append(entry)
         else:
             tasks.append(entry)
-    count_batch = functools.partial(_tally_batch, selection, ground)
-    parts = run_batches(count_batch, tasks, selection.files.objects)
+    parts = run_tasks(functools.partial(_tally_batch, selection, ground), batches(tasks))
     for part in parts:
         counts.update(part.counts)
         work.update(part.work)

@@ -10,12 +10,13 @@ from typing import Any
 
 import dask
 
+from rangestore.errors import StoreError
 from rangestore.raster.window import Window
 from rangestore.sources.base import Pixels, Region, Source
 from rangestore.store.cluster import run_on_cluster, thread_count
 from rangestore.store.layout import Layout
-from rangestore.store.objects import Objects
-from rangestore.store.tasks import cluster_client, run_watched
+from rangestore.store.objects import FolderObjects
+from rangestore.store.tasks import cluster_client, run_watched, store_of
 
 Job = list[Region]
 Work = Callable[[Region, Pixels], list[Any]]
@@ -60,11 +61,11 @@ def run_jobs(
     gather: Callable[[list[Any]], Any],
     finished: Callable[[Any], None],
     progress: Progress | None,
-    target: Objects | None = None,
 ) -> None:
     """Workers `work` on each region and `gather` a job's results, which are `finished` here.
 
-    `target` is what they write to. If other processes cannot reach it, the workers are threads.
+    If `gather` writes to a store (see `store_of`) that other processes cannot reach, the workers
+    are threads.
     """
     total, done = sum(map(_size, jobs)), 0
 
@@ -75,18 +76,34 @@ def run_jobs(
         if progress is not None:
             progress(done, total)
 
+    target = store_of(gather)
     client = cluster_client() if target is None or target.is_shared else None
     if client is None:
         # While some threads wait for their uploads, the others keep the cores busy.
         spare = _UPLOADERS if target is not None and target.is_remote else 0
         run_watched(_tasks(source, jobs, work, gather), collect, spare)
-    elif source.in_memory:
+        return
+    if isinstance(target, FolderObjects) and target.root.is_dir():
+        gather = functools.partial(_gather_into_folder, target, gather)
+    if source.in_memory:
         # Each task carries its own pixels, and only a few are on their way at a time.
         step = max(2 * thread_count(client) // max(map(len, jobs), default=1), 1)
         waves = (jobs[first : first + step] for first in range(0, len(jobs), step))
         run_on_cluster(client, (_tasks(source, w, work, gather, True) for w in waves), collect)
     else:
         run_on_cluster(client, [_tasks(source, jobs, work, gather)], collect)
+    if isinstance(target, FolderObjects):
+        target.remove_drafts()  # Of workers that were killed.
+
+
+def _gather_into_folder(folder: FolderObjects, gather: Any, items: list[Any]) -> Any:
+    """A worker on another machine would make the folder on its own disk."""
+    if not folder.root.is_dir():
+        raise StoreError(
+            f"A worker cannot see {folder}. Write to a file system that all workers share, or to "
+            "object storage."
+        )
+    return gather(items)
 
 
 def _tasks(

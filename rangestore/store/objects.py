@@ -6,6 +6,7 @@ Going through a Zarr array costs a millisecond a chunk, which is more than a que
 from __future__ import annotations
 
 import os
+import re
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -17,7 +18,7 @@ from rangestore.errors import StoreError
 from rangestore.store.threads import Item, Result, overlap
 
 Ranges = Sequence[tuple[int, int]]
-DRAFT_SUFFIX = ".partial"
+_DRAFT = re.compile(r".+\.[0-9a-f]{32}\.partial")
 
 
 class Objects(ABC):
@@ -96,7 +97,7 @@ class FolderObjects(Objects):
         self.require_writable()
         path = self.root / key
         path.parent.mkdir(parents=True, exist_ok=True)
-        draft = path.with_name(f"{path.name}.{uuid.uuid4().hex}{DRAFT_SUFFIX}")
+        draft = path.with_name(f"{path.name}.{uuid.uuid4().hex}.partial")
         try:
             draft.write_bytes(data)
             draft.replace(path)
@@ -114,6 +115,11 @@ class FolderObjects(Objects):
             parts = Path(folder).relative_to(self.root).parts
             keys += ["/".join([*parts, name]) for name in names]
         return keys
+
+    def remove_drafts(self) -> None:
+        """Of writes that never ended. No other may be under way."""
+        for key in filter(_DRAFT.fullmatch, self.keys()):
+            self.delete(key)
 
     def size(self, key: str) -> int | None:
         try:

@@ -15,28 +15,45 @@ from dask.base import get_scheduler
 from dask.system import CPU_COUNT
 
 from rangestore.store.objects import Objects
-from rangestore.store.threads import THREADS, Item, Result
+from rangestore.store.threads import THREADS, Item, Result, overlap
 
 _MOST_IN_BATCH = 64
 
 
-def run_batches(
-    function: Callable[[Sequence[Item]], Result], chunks: Sequence[Item], objects: Objects
-) -> list[Result]:
-    """Work on chunks of a store, a batch at a time. Results are in no particular order."""
-    if not objects.is_remote:
-        return run_tasks(function, batches(chunks))
-    overlapped = functools.partial(_overlapped, function, objects)
+class Batches(list[Sequence[Item]]):
+    """Their items are independent, so `run_tasks` may split them further."""
+
+
+def batches(items: Sequence[Item]) -> Batches[Item]:
+    """Chunks dealt out like cards, so that batches cost alike. A task costs as much as a chunk."""
+    count = max(min(len(items) // 2, 2 * CPU_COUNT), -(-len(items) // _MOST_IN_BATCH), 1)
+    return Batches(_dealt(items, count))
+
+
+def run_tasks(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """One task for each item, with results in order.
+
+    If the function works on a remote store (see `store_of`), tasks overlap beyond the number of
+    cores, and `Batches` are split for that. There is then a result for each part.
+    """
+    objects = store_of(function)
+    if objects is None or not objects.is_remote:
+        return _run_on_dask(function, items)
+    overlapped = functools.partial(_overlapped, function, isinstance(items, Batches))
     if not objects.is_shared or cluster_client() is None:
-        return overlapped(chunks)
-    return [result for task in run_tasks(overlapped, batches(chunks)) for result in task]
+        return overlapped(items)
+    tasks = _run_on_dask(overlapped, [[item] for item in items])
+    return [result for results in tasks for result in results]
 
 
-def _overlapped(
-    function: Callable[[Sequence[Item]], Result], objects: Objects, chunks: Sequence[Item]
-) -> list[Result]:
-    count = min(len(chunks), 2 * THREADS["chunks"])
-    return objects.each(function, [chunks[first::count] for first in range(count)])
+def store_of(function: Any) -> Objects | None:
+    """The store behind the first argument of a partial: a selection, files, a writer or objects."""
+    held = next(iter(getattr(function, "args", ())), None)
+    for name in "files", "objects":
+        held = getattr(held, name, held)
+    while isinstance(getattr(held, "store", None), Objects):  # An area within a store.
+        held = held.store  # type: ignore[union-attr]
+    return held if isinstance(held, Objects) else None
 
 
 def cluster_client() -> Any | None:
@@ -45,8 +62,7 @@ def cluster_client() -> Any | None:
     return client if hasattr(client, "scheduler_info") else None
 
 
-def run_tasks(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """One task for each item. Results are in order."""
+def _run_on_dask(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     scheduler = get_scheduler()
     if not items or (scheduler is None and len(items) == 1):
         return [function(item) for item in items]
@@ -56,10 +72,17 @@ def run_tasks(function: Callable[[Item], Result], items: Sequence[Item]) -> list
     return list((scheduler or dask.threaded.get)(graph, list(graph)))
 
 
-def batches(items: Sequence[Item]) -> list[Sequence[Item]]:
-    """Chunks dealt out like cards, so that batches cost alike. A task costs as much as a chunk."""
-    count = max(min(len(items) // 2, 2 * CPU_COUNT), -(-len(items) // _MOST_IN_BATCH), 1)
-    return [items[first::count] for first in range(count)] if items else []
+def _overlapped(
+    function: Callable[[Any], Result], split: bool, items: Sequence[Any]
+) -> list[Result]:
+    if split and items:
+        ways = -(-2 * THREADS["chunks"] // len(items))
+        items = [part for batch in items for part in _dealt(batch, ways)]
+    return overlap(function, items)
+
+
+def _dealt(items: Sequence[Item], count: int) -> list[Sequence[Item]]:
+    return [items[first::count] for first in range(min(count, len(items)))]
 
 
 def run_on_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:

@@ -14,7 +14,7 @@ Result = TypeVar("Result")
 Level = Literal["chunks", "ranges"]
 """Work on chunks waits for ranges, so each has a pool of its own."""
 
-THREADS: dict[Level, int] = {"chunks": 16, "ranges": 32}
+THREADS: dict[Level, int] = {"chunks": max(os.cpu_count() or 1, 16), "ranges": 32}
 _current = threading.local()
 
 

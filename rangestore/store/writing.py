@@ -14,15 +14,13 @@ import numpy as np
 from rangestore.arrays import Array
 from rangestore.chunk.settings import Settings, valid_pixels
 from rangestore.chunk.writer import finite_range, is_all_fill, write_chunk
-from rangestore.errors import StoreError
 from rangestore.raster.window import Window
 from rangestore.sources.base import Pixels, Region, Source
 from rangestore.store.jobs import Progress, jobs_of, run_jobs
 from rangestore.store.layout import Layout
-from rangestore.store.objects import DRAFT_SUFFIX, FolderObjects, Objects
+from rangestore.store.objects import Objects
 from rangestore.store.packing import Encoded, pack
 from rangestore.store.table import ChunkTable, Entry, entry_of
-from rangestore.store.tasks import cluster_client
 
 
 @dataclass(frozen=True)
@@ -66,25 +64,9 @@ class ChunkWriter:
 def write_chunks(writer: ChunkWriter, source: Source, progress: Progress | None) -> ChunkTable:
     jobs = jobs_of(writer.layout, source.regions(writer.layout.chunk))
     entries: list[Entry] = []
-    run_jobs(
-        source, jobs, writer.encode_region, writer.write, entries.extend, progress, writer.objects
-    )
-    if isinstance(writer.objects, FolderObjects) and cluster_client() is not None:
-        _check_folder(writer.objects, writer.layout, entries)
+    gather = functools.partial(ChunkWriter.write, writer)
+    run_jobs(source, jobs, writer.encode_region, gather, entries.extend, progress)
     return ChunkTable.of(entries, writer.layout.raster.dtype)
-
-
-def _check_folder(objects: FolderObjects, layout: Layout, entries: list[Entry]) -> None:
-    """Workers elsewhere may have written to their own disks, and killed ones leave drafts."""
-    keys = set(objects.keys(f"{layout.array}/"))
-    for key in keys:
-        if key.endswith(DRAFT_SUFFIX):
-            objects.delete(key)
-    if lost := {layout.key(entry.number) for entry in entries} - keys:
-        raise StoreError(
-            f"A worker wrote {min(lost)}, but it is not in {objects} as seen from here. Write to "
-            "a file system that all workers share, or to object storage."
-        )
 
 
 def measure_peak(layout: Layout, source: Source) -> float:
