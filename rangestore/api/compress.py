@@ -22,7 +22,7 @@ from rangestore.store.objects import open_objects
 from rangestore.store.source import as_source
 from rangestore.store.sharding import shard_of
 from rangestore.store.stored import Stored
-from rangestore.store.writing import ChunkWriter, measure_peak, write_chunks
+from rangestore.store.writing import ChunkWriter, measure_peak
 
 
 def compress(
@@ -41,6 +41,7 @@ def compress(
     shards: bool | int | tuple[int, ...] | None = None,
     zarr_format: int = 3,
     overwrite: bool = False,
+    resume: bool = False,
     variable: str | None = None,
     series: str | None = None,
     crs: Any = None,
@@ -67,6 +68,7 @@ def compress(
         shards: Pack chunks into Zarr v3 shards: True, or a shard's side or shape in pixels.
         zarr_format: 3 or 2.
         overwrite: Replace an existing rangestore, once the new one is complete.
+        resume: Continue an interrupted compression of the same raster, with the same options.
         variable: Which array of a netCDF file or Zarr group to take.
         series: Which DICOM series of a folder to take.
         crs: The CRS to warp to, or to assign to a source that has none.
@@ -99,13 +101,13 @@ def compress(
         layout = dataclasses.replace(layout, shard=shard_of(shards, layout))
         if problem := limit_passed(layout):
             raise OptionError(f"The raster is past a limit: {problem}. Split it.")
-        with new_store(target, overwrite, opened.paths) as objects:
+        with new_store(target, overwrite, resume, opened.paths) as (objects, checkpoints):
             peak = measure_peak(layout, opened) if settings.psnr else None
             settings = dataclasses.replace(settings, nodata=raster.nodata, peak=peak)
             separator = "/" if zarr_format == 3 else "."
             layout = dataclasses.replace(layout, encoding=settings.record(), separator=separator)
             with progress_bar("Compressing", progress) as show:
-                table = write_chunks(ChunkWriter(objects, layout, settings), opened, show)
+                table = checkpoints.write_chunks(ChunkWriter(objects, layout, settings), opened, show)
             for key, data in metadata_objects(layout, table).items():
                 objects.put(key, data)
     return Store(Stored(target))

@@ -60,6 +60,8 @@ class ChunkIndex:
         self.form = read_form(fields)
         dtype, (rows, cols) = self.form.dtype, self.form.plane_shape
         self.shape = shape = fields.unsigned(rows), fields.unsigned(cols)
+        if rows * cols and not shape[0] * shape[1]:
+            raise DamageError("it holds no pixels")
         flags = fields.unsigned(2 * _BLANK - 1)
         if flags & _NARROWED and dtype != np.float64:
             raise DamageError("its mapping does not suit its dtype")

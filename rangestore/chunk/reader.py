@@ -56,6 +56,11 @@ class Chunk:
     def length(self) -> int:
         return self.header.directory_end + self.directory.body_length + self.directory.hidden_length
 
+    def check(self) -> None:
+        """Test every checksum, without decoding."""
+        self._payload(np.arange(len(self.directory.starts) - 1))
+        _ = self.hidden
+
     def hits(self, interval: Interval, within: Array | None = None) -> Array:
         """The bitmap of valid pixels in an interval, among those of the bitmap `within`."""
         index, cells = self.index, self.index.cells

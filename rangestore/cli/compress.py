@@ -63,6 +63,7 @@ from rangestore.cli.storage import ShardingCommand, shards_flag
 )
 @click.option("--resampling", help="How to warp: nearest, bilinear, cubic, average and so on.")
 @overwrite_flag
+@click.option("--resume", is_flag=True, help="Continue an interrupted compression.")
 @progress_flag
 @json_flag
 def compress(sources: tuple[str, ...], store: str, as_json: bool, **options: Any) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rangestore.chunk.form import DTYPES
+from rangestore.chunk.form import DTYPES, MAX_DIMENSIONS
 from rangestore.codecs.cells import CELL_SIZES
 from rangestore.raster.description import Band, Grid, Raster
 from rangestore.store.layout import MAX_SHARD_CHUNKS, Layout
@@ -63,6 +63,8 @@ def limit_passed(layout: Layout) -> str | None:
         return f"shape {raster.shape} does not match its dimensions and bands"
     if raster.plane_count > MAX_PLANES or layout.chunk_count > MAX_CHUNKS:
         return f"shape {raster.shape} has over {MAX_PLANES:,} planes or {MAX_CHUNKS:,} chunks"
+    if layout.unit_axes not in range(MAX_DIMENSIONS):
+        return f"the array has over {MAX_DIMENSIONS} dimensions"
     if not layout.form.fits or layout.cell_size not in CELL_SIZES:
         return f"chunk {layout.chunk} is larger than 8192 x 8192, or its cells are of no known size"
     if (shard := layout.shard) is not None and (
@@ -74,7 +76,7 @@ def limit_passed(layout: Layout) -> str | None:
     if len(raster.grid.transform or range(6)) != 6:
         return "the transform does not have six numbers"
     if layout.separator not in ("/", ".") or {"", ".", ".."} & set(
-        layout.array.replace("\\", "/").split("/")
+        layout.prefix.replace("\\", "/").split("/")[:-1]
     ):
         return f"the array's path {layout.array!r} or its separator is not allowed"
     return None

@@ -30,6 +30,15 @@ class Layout:
     separator: str = "/"
     shard: tuple[int, ...] | None = None
     """Chunks to a shard along each axis of the raster. With None, a chunk is an object."""
+    overviews: int = 0
+    """How many reduced levels there are, each half the size of the one before."""
+    unit_axes: int = 0
+    """Axes of length 1 that another writer gave the Zarr array, before those of the raster."""
+
+    @property
+    def prefix(self) -> str:
+        """What the keys of the array begin with. It may be the root itself."""
+        return f"{self.array}/" if self.array else ""
 
     @cached_property
     def grid(self) -> Shape:
@@ -41,7 +50,8 @@ class Layout:
 
     @cached_property
     def form(self) -> Form:
-        return Form((*(1 for _ in self.raster.shape[:-2]), *self.chunk), self.raster.dtype)
+        leading = self.unit_axes + len(self.raster.shape) - 2
+        return Form((*(1,) * leading, *self.chunk), self.raster.dtype)
 
     def number(self, plane: int, row: int, col: int) -> int:
         return (plane * self.grid[0] + row) * self.grid[1] + col
@@ -77,8 +87,8 @@ class Layout:
         indices = self.indices(number)
         if self.shard is not None:
             indices = [index // count for index, count in zip(indices, self.shard, strict=True)]
-        parts = ["c", *indices] if self.zarr_format == 3 else indices
-        return f"{self.array}/{self.separator.join(map(str, parts))}"
+        parts = [*"c" * (self.zarr_format == 3), *[0] * self.unit_axes, *indices]
+        return self.prefix + self.separator.join(map(str, parts))
 
     def name(self, number: int) -> str:
         """What a message calls a chunk: its key, and in a shard its indices too."""
@@ -88,7 +98,7 @@ class Layout:
     def numbers(self, key: str) -> list[int]:
         """The chunks that belong under a key, rising. Empty if it is not the key of any."""
         counts, numbers = self.chunk_counts, []
-        parts = key.removeprefix(f"{self.array}/").split(self.separator)[-len(counts) :]
+        parts = key.removeprefix(self.prefix).split(self.separator)[-len(counts) :]
         if len(parts) != len(counts) or not all(part.isdecimal() for part in parts):
             return []
         steps = self.shard or (1,) * len(counts)

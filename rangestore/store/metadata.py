@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rangestore.chunk.header import FORMAT_VERSION
+from rangestore.chunk.header import FORMAT_VERSION, checksum
 from rangestore.errors import DamageError, StoreError
 from rangestore.store import conventions
 from rangestore.store.conventions import GRID_MAPPING
 from rangestore.store.description import describe, layout_of
+from rangestore.store.incomplete import mark_in
 from rangestore.store.layout import Layout
 from rangestore.store.nodes import (
     Json,
@@ -30,6 +31,7 @@ from rangestore.store.table import SUM_FIELDS, WHOLE_FIELDS, ChunkTable
 INDEX = "index"
 _TABLE_ARRAYS = {"entries": "field", "ranges": "end", "sums": "moment"}
 _BOUND_WIDTH = 40
+_MALFORMED = (AttributeError, LookupError, OverflowError, RecursionError, TypeError, ValueError)
 _REMEDY = "Run `rangestore reindex` on it."
 
 
@@ -109,6 +111,7 @@ def raster_nodes(layout: Layout) -> dict[str, Node]:
 def index_nodes(layout: Layout, table: ChunkTable) -> dict[str, Node]:
     summary = {"rows": len(table), "codecs": table.codecs, "digest": table.digest}
     record = {"format": FORMAT_VERSION, "layout": describe(layout), "table": summary}
+    record["checksum"] = _checksum(record["layout"])
     nodes = {INDEX: Node({"rangestore": record})}
     for name, dim in _TABLE_ARRAYS.items():
         nodes[f"{INDEX}/{name}"] = small_array(
@@ -131,22 +134,35 @@ def read_manifest(objects: Objects) -> Manifest:
                 f"{objects} has format version {record['format']}, and this rangestore reads up "
                 f"to {FORMAT_VERSION}. Upgrade rangestore."
             )
-        layout = layout_of(record["layout"], attributes.get(GRID_MAPPING, {}).get("crs_wkt"))
+        # A store that another writer made keeps its CRS in the record, since it may be implied.
+        crs = record.get("crs", attributes.get(GRID_MAPPING, {}).get("crs_wkt"))
+        layout = layout_of(record["layout"], crs)
+        if record.get("checksum") not in (None, _checksum(record["layout"])):
+            raise ValueError("its description fails its checksum")
         table = record["table"]
         if not 0 <= table["rows"] <= min(layout.chunk_count, 1 << 26):
             raise ValueError(f"the chunk table cannot have {table['rows']} rows")
         return Manifest(layout, int(table["rows"]), tuple(table["codecs"]), table["digest"])
-    except (AttributeError, KeyError, OverflowError, TypeError, ValueError) as error:
+    except _MALFORMED as error:
         raise DamageError(
-            f"The metadata of {objects} is damaged ({error}). Restore it from a copy."
+            f"The metadata of {objects} is damaged ({error}). Restore it from a copy, or try "
+            "`rangestore reindex`."
         ) from error
+
+
+def _checksum(description: Json) -> int:
+    """Of the values, since other Zarr writers lay the text out anew."""
+    return checksum(json.dumps(json.loads(dump(description)), sort_keys=True).encode())
 
 
 def _member_attributes(objects: Objects) -> dict[str, Json]:
     """By path: from the consolidated metadata, or else those of the members that matter."""
     root: Any = objects.get("zarr.json")
     if root is not None:
-        members = (json.loads(root).get("consolidated_metadata") or {}).get("metadata") or {
+        root = json.loads(root)
+        if (mark := mark_in(root)) is not None:
+            raise mark.error(objects)
+        members = (root.get("consolidated_metadata") or {}).get("metadata") or {
             path: json.loads(objects.get(f"{path}/zarr.json") or "{}")
             for path in (INDEX, GRID_MAPPING)
         }
@@ -182,4 +198,19 @@ def read_table(objects: Objects, manifest: Manifest) -> ChunkTable:
             f"The chunk table of {objects} does not match its metadata. If the store was updated, "
             f"open it again. Otherwise: {_REMEDY}"
         )
+    if not _is_possible(table, layout):
+        raise DamageError(f"The chunk table of {objects} lists impossible chunks. {_REMEDY}")
     return table
+
+
+def _is_possible(table: ChunkTable, layout: Layout) -> bool:
+    """So that no place or length in it leads past the limits."""
+    numbers, longest = table.column("number"), 32 * math.prod(layout.chunk) + (1 << 20)
+    places = [table.column(name) for name in ("index_end", "directory_end", "length")]
+    return bool(
+        (table.entries >= 0).all()
+        and (np.diff(numbers, append=layout.chunk_count) > 0).all()
+        and (np.diff(places, axis=0, append=longest) >= 0).all()
+        and (table.column("offset") < longest * layout.chunks_per_object).all()
+        and (table.column("codec") < len(table.codecs)).all()
+    )

@@ -5,16 +5,21 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
 
 from rangestore.chunk.arrays import naming_damage
-from rangestore.chunk.header import read_header
+from rangestore.chunk.header import HEADER_BYTES, read_header
 from rangestore.chunk.reader import Chunk
-from rangestore.errors import DamageError
+from rangestore.errors import DamageError, StoreError
+from rangestore.store.freshness import REINDEX, FolderWatch, Stamp, settled, stamp_of
 from rangestore.store.layout import Layout
-from rangestore.store.metadata import Manifest, read_manifest, read_table
-from rangestore.store.objects import Objects, Ranges
+from rangestore.store.metadata import INDEX, Manifest, read_manifest, read_table
+from rangestore.store.objects import FolderObjects, Objects, Ranges
 from rangestore.store.table import ChunkTable, Entry
+
+_MANIFESTS = {
+    3: ("zarr.json", f"{INDEX}/zarr.json"),
+    2: ("zarr.json", ".zmetadata", f"{INDEX}/.zattrs"),
+}
 
 
 @dataclass(frozen=True)
@@ -28,37 +33,91 @@ class ChunkFiles:
     def open(self, entry: Entry, first_read: int | None = None) -> Iterator[Chunk]:
         """A chunk, whose errors name it. The first read ends after the directory by default."""
         key = self.layout.key(entry.number)
+        label = key if self.layout.shard is None else self.layout.name(entry.number)
+        name = f"Chunk {label} of {self.objects}"
 
         def fetch(ranges: Ranges) -> list[bytes]:
             moved = [(entry.offset + start, entry.offset + end) for start, end in ranges]
             pieces = self.objects.get_ranges(key, moved)
             if pieces is None:
-                raise DamageError(
-                    f"Chunk {key} of {self.objects} is missing. Restore it from a copy, or if it "
-                    "was deleted on purpose, run `rangestore reindex`."
-                )
+                raise DamageError(f"{name} is missing. {REINDEX}")
             return pieces
 
-        with naming_damage(f"Chunk {key} of {self.objects}"):
+        with naming_damage(name):
             [head] = fetch([(0, first_read or entry.directory_end)])
-            if read_header(head).fingerprint != entry.fingerprint:
-                raise DamageError(
-                    f"Chunk {key} of {self.objects} is not the one that was indexed. Restore it "
-                    "from a copy, or if it was changed on purpose, run `rangestore reindex`."
-                )
+            _check_header(head, entry, name)
             yield Chunk(head, fetch, self.objects.gap)
+
+
+def _check_header(head: bytes, entry: Entry, name: str) -> None:
+    """Before any length in it is trusted."""
+    fingerprint = head[HEADER_BYTES - 4 : HEADER_BYTES]
+    if len(fingerprint) == 4 and int.from_bytes(fingerprint, "little") != entry.fingerprint:
+        raise DamageError(f"{name} is not the one that was indexed. {REINDEX}")
+    try:
+        header = read_header(head)
+    except DamageError:
+        raise
+    except StoreError as error:  # It is the indexed chunk, so it is not of a newer version.
+        raise DamageError("its header has changed") from error
+    if (header.index_end, header.directory_end) != (entry.index_end, entry.directory_end):
+        raise DamageError("its header has changed")
 
 
 class Stored:
     def __init__(self, objects: Objects) -> None:
-        self.manifest: Manifest = read_manifest(objects)
-        self.objects, self.layout = objects, self.manifest.layout
-        self.raster, self.files = self.layout.raster, ChunkFiles(objects, self.layout)
+        self.objects = objects
+        self.reopen()
 
-    @cached_property
-    def _table(self) -> ChunkTable:
-        return read_table(self.objects, self.manifest)
+    def reopen(self) -> None:
+        """Take the store as it is now, whatever has become of it."""
+        self.manifest: Manifest = read_manifest(self.objects)
+        self.layout, self.raster = self.manifest.layout, self.manifest.layout.raster
+        self.files = ChunkFiles(self.objects, self.layout)
+        self._loaded: tuple[ChunkTable, FolderWatch | None] | None = None
+        self._stamps: list[Stamp | None] = []
 
     def table(self) -> ChunkTable:
-        """The chunk table. Ask for it once for each question."""
-        return self._table
+        """The chunk table, checked against the store as it is now. Ask once for each question."""
+        self._follow_manifest()
+        table, watch = self._loaded or self._load()
+        if watch is not None:
+            watch.check()
+        return table
+
+    def _follow_manifest(self) -> None:
+        if isinstance(self.objects, FolderObjects):
+            root = self.objects.root
+            stamps = [stamp_of(f"{root}/{key}") for key in _MANIFESTS[self.layout.zarr_format]]
+            if stamps != self._stamps:
+                trusted = list(map(settled, stamps))
+                self._read_manifest()
+                self._stamps = trusted
+        elif self._loaded is not None:  # Until then, the table's digest shows any change.
+            self._read_manifest()
+
+    def _read_manifest(self) -> bool:
+        """Whether it has changed. Only the pixels may, since callers hold the layout."""
+        manifest = read_manifest(self.objects)
+        if repr(manifest.layout) != repr(self.layout):
+            raise StoreError(
+                f"{self.objects} has been given another shape or other settings since it was "
+                "opened, by `rangestore compress`, `update` or `reindex`. Open it again."
+            )
+        changed = manifest[1:] != self.manifest[1:]
+        if changed:
+            self.manifest, self._loaded = manifest, None
+        return changed
+
+    def _load(self) -> tuple[ChunkTable, FolderWatch | None]:
+        try:
+            table = read_table(self.objects, self.manifest)
+        except DamageError:
+            if not self._read_manifest():
+                raise
+            table = read_table(self.objects, self.manifest)
+        watch = None
+        if isinstance(self.objects, FolderObjects):
+            watch = FolderWatch(self.objects, self.layout, table, self.manifest.content_id)
+        self._loaded = table, watch
+        return table, watch
