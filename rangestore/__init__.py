@@ -10,6 +10,7 @@ from rangestore.errors import (
     SourceError,
     StoreError,
 )
+from rangestore.xarray.registration import register_with_xarray as _register_with_xarray
 
 if TYPE_CHECKING:
     from rangestore.api.compress import compress
@@ -44,3 +45,6 @@ def __getattr__(name: str) -> object:
 
 def __dir__() -> list[str]:
     return [*__all__, "__version__"]
+
+
+_register_with_xarray()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import hashlib
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,9 +14,11 @@ from rangestore.output.lazy import BlockArray
 from rangestore.query import blocks
 from rangestore.query.plan import plan_rows
 from rangestore.query.selection import Selection
+from rangestore.raster.description import Raster
 from rangestore.raster.window import Window
 from rangestore.store import conventions
 from rangestore.store.conventions import GRID_MAPPING
+from rangestore.store.layout import Layout
 from rangestore.store.reading import physical_dtype
 from rangestore.store.stored import Stored
 
@@ -23,28 +26,42 @@ if TYPE_CHECKING:
     import xarray
 
 
-def stored_blocks(stored: Stored, mask_and_scale: bool) -> BlockArray:
-    raster, layout = stored.raster, stored.layout
-    dtype = (
-        physical_dtype(raster, raster.nodata is not None or raster.masked)
-        if mask_and_scale
-        else None
-    )
-    fill = np.nan if dtype is not None and dtype.kind == "f" else raster.fill_value
-    read = functools.partial(blocks.pixels_block, stored.files, dtype)
-    whole, kind = Window.of_shape(raster.plane_shape), raster.dtype if dtype is None else dtype
-    return BlockArray(layout, stored.table(), read, kind, fill, whole, layout.chunk)
+@dataclass(frozen=True, kw_only=True)
+class StoredBlocks(BlockArray):
+    """A store's own pixels. An array that reads through this, unchanged, may use the index."""
+
+    stored: Stored
+    is_decoded: bool
+    """Physical values with NaN where one is missing, or else the stored values."""
+    token: str
+
+    @classmethod
+    def of(cls, stored: Stored, mask_and_scale: bool) -> StoredBlocks:
+        table, raster, layout = stored.table(), stored.raster, stored.layout
+        needs_nan = raster.nodata is not None or raster.masked
+        dtype = physical_dtype(raster, needs_nan) if mask_and_scale else raster.dtype
+        fill = np.nan if mask_and_scale and dtype.kind == "f" else raster.fill_value
+        read = functools.partial(
+            blocks.pixels_block, stored.files, dtype if mask_and_scale else None
+        )
+        parts = layout, table, read, dtype, fill, Window.of_shape(raster.plane_shape), layout.chunk
+        token = _token(stored, "data", mask_and_scale)
+        return cls(*parts, stored=stored, is_decoded=mask_and_scale, token=token)
 
 
 def stored_array(stored: Stored, mask_and_scale: bool = True) -> xarray.DataArray:
-    raster = stored.raster
-    array = _labelled(stored, stored_blocks(stored, mask_and_scale), "data", mask_and_scale)
+    source = StoredBlocks.of(stored, mask_and_scale)
+    return label_stored(source, source.to_dask(source.token))
+
+
+def label_stored(source: StoredBlocks, data: Any) -> xarray.DataArray:
+    raster, array = source.layout.raster, _with_coordinates(source, data, "data")
     array.attrs |= conventions.value_attributes(raster)
     scales = conventions.scale_attributes(raster)
     packing = scales | (
         {} if raster.nodata is None else {"_FillValue": raster.dtype.type(raster.nodata)}
     )
-    if not mask_and_scale:
+    if not source.is_decoded:
         array.attrs |= packing
     elif "scales" not in scales and (raster.nodata is not None or not raster.masked):
         array.encoding |= {"dtype": raster.dtype, **packing}
@@ -72,8 +89,13 @@ def answer_array(stored: Stored, selection: Selection, kind: str) -> xarray.Data
     array = _labelled(
         stored, answer_blocks(stored, selection, kind), kind, question, kind == "cells"
     )
+    return mark_answer(array, stored.raster, kind)
+
+
+def mark_answer(array: xarray.DataArray, raster: Raster, kind: str) -> xarray.DataArray:
+    """Give an answer the attributes and the encoding of its kind."""
     if kind == "values":
-        array.attrs |= conventions.value_attributes(stored.raster)
+        array.attrs |= conventions.value_attributes(raster)
         array.encoding["_FillValue"] = np.nan
     elif kind == "cells":
         array.attrs |= {"flag_values": [0, 1, 2], "flag_meanings": "outside boundary inside"}
@@ -102,15 +124,24 @@ def index_dataset(stored: Stored) -> xarray.Dataset:
 def _labelled(
     stored: Stored, source: BlockArray, name: str, question: Any, on_cells: bool = False
 ) -> xarray.DataArray:
+    return _with_coordinates(source, source.to_dask(_token(stored, name, question)), name, on_cells)
+
+
+def _token(stored: Stored, name: str, question: Any) -> str:
+    identity = repr((str(stored.objects), stored.manifest.content_id, question)).encode()
+    return f"rangestore-{name}-{hashlib.sha256(identity).hexdigest()[:24]}"
+
+
+def _with_coordinates(
+    source: BlockArray, data: Any, name: str, on_cells: bool = False
+) -> xarray.DataArray:
     import xarray
 
-    raster, window = stored.raster, source.window
-    identity = repr((str(stored.objects), stored.manifest.content_id, question)).encode()
-    data = source.to_dask(f"rangestore-{name}-{hashlib.sha256(identity).hexdigest()[:24]}")
+    layout, raster, window = source.layout, source.layout.raster, source.window
     edges = [np.arange(window[axis], window[axis + 2]) for axis in (0, 1)]
-    sides = (stored.layout.cell_size, 2 * stored.layout.cell_size) if on_cells else (1, 1)
+    sides = (layout.cell_size, 2 * layout.cell_size) if on_cells else (1, 1)
     if on_cells:
-        edges = [_cell_edges(stored, edges[axis], axis) for axis in (0, 1)]
+        edges = [_cell_edges(layout, edges[axis], axis) for axis in (0, 1)]
     centres = conventions.plane_coordinates(
         raster, edges[0] + sides[0] / 2, edges[1] + sides[1] / 2
     )
@@ -133,7 +164,6 @@ def _labelled(
     return array
 
 
-def _cell_edges(stored: Stored, cells: Array, axis: int) -> Array:
-    layout = stored.layout
+def _cell_edges(layout: Layout, cells: Array, axis: int) -> Array:
     chunk, cell = np.divmod(cells, layout.chunk_cells[axis])
     return chunk * layout.chunk[axis] + cell * (layout.cell_size << axis)

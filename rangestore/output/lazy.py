@@ -54,24 +54,44 @@ class BlockArray:
         return np.full(window.shape, self.fill, self.dtype) if out is None else out
 
     def __getitem__(self, key: Any) -> Array:
-        """Slices and integers."""
+        """Slices, integers and lists, each along its own axis."""
         key = key if isinstance(key, tuple) else (key,)
         key = (*key, *[slice(None)] * (self.ndim - len(key)))
-        axes = [range(length)[chosen] for length, chosen in zip(self.shape, key, strict=True)]
-        shape = [len(axis) for axis in axes if isinstance(axis, range)]
-        *leading, rows, cols = (a if isinstance(a, range) else range(a, a + 1) for a in axes)
+        axes = [
+            np.arange(*chosen.indices(length))
+            if isinstance(chosen, slice)
+            else np.arange(length)[chosen]
+            for length, chosen in zip(self.shape, key, strict=True)
+        ]
+        shape = [len(axis) for axis in axes if axis.ndim]
         if 0 in shape:
             return np.empty(shape, self.dtype)
-        (top, bottom), (left, right) = sorted([rows[0], rows[-1]]), sorted([cols[0], cols[-1]])
-        top, bottom = top + self.window.top, bottom + self.window.top + 1
-        window = Window(top, left + self.window.left, bottom, right + self.window.left + 1)
-        numbers = [self.band or 0]
+        *leading, rows, cols = map(np.atleast_1d, axes)
+        planes = [self.band or 0]
         if leading:
-            numbers = [
-                int(np.ravel_multi_index(at, self.shape[:-2])) for at in itertools.product(*leading)
-            ]
-        planes = [self.read(plane, window)[:: rows.step, :: cols.step] for plane in numbers]
-        return (planes[0] if len(planes) == 1 else np.stack(planes)).reshape(shape)
+            planes = np.ravel_multi_index(np.ix_(*leading), self.shape[:-2]).ravel().tolist()
+        rows, cols = rows + self.window.top, cols + self.window.left
+        if len(planes) == 1:
+            return self._pick(planes[0], rows, cols).reshape(shape)
+        out = np.empty((len(planes), len(rows), len(cols)), self.dtype)
+        for at, plane in enumerate(planes):
+            out[at] = self._pick(plane, rows, cols)
+        return out.reshape(shape)
+
+    def _pick(self, plane: int, rows: Array, cols: Array) -> Array:
+        """Scattered rows and columns are read chunk by chunk, so the gaps cost no memory."""
+        if (np.diff(rows) == 1).all() and (np.diff(cols) == 1).all():
+            return self.read(plane, _around(rows, cols))
+        out = np.empty((len(rows), len(cols)), self.dtype)
+        groups = (
+            [np.flatnonzero(places // side == block) for block in np.unique(places // side)]
+            for places, side in zip((rows, cols), self.block, strict=True)
+        )
+        for down, across in itertools.product(*groups):
+            window = _around(rows[down], cols[across])
+            chosen = np.ix_(rows[down] - window.top, cols[across] - window.left)
+            out[np.ix_(down, across)] = self.read(plane, window)[chosen]
+        return out
 
     def to_dask(self, name: str) -> Any:
         """`name` must change whenever the contents would."""
@@ -85,3 +105,7 @@ class BlockArray:
         return dask.array.from_array(
             self, tuple(chunks), name, asarray=False, fancy=False, meta=meta
         )
+
+
+def _around(rows: Array, cols: Array) -> Window:
+    return Window(int(rows.min()), int(cols.min()), int(rows.max()) + 1, int(cols.max()) + 1)

@@ -108,14 +108,17 @@ def array_attributes(raster: Raster, zarr_format: int) -> Json:
         attributes |= {"grid_mapping": GRID_MAPPING, "coordinates": GRID_MAPPING}
     crs, transform = raster.grid.crs, raster.grid.transform
     if crs is not None:
-        code = _EPSG_CODE.search(crs)
-        attributes |= (
-            {"proj:code": f"EPSG:{code[1] or code[2]}"} if code else {"proj:wkt2": _wkt2(crs)}
-        )
+        code = epsg_code(crs)
+        attributes |= {"proj:code": code} if code else {"proj:wkt2": _wkt2(crs)}
     if transform is not None:
         attributes["spatial:transform"] = list(transform)
         attributes |= {"spatial:dimensions": ["y", "x"], "spatial:registration": "pixel"}
     return attributes
+
+
+def epsg_code(crs: str) -> str | None:
+    code = _EPSG_CODE.search(crs)
+    return f"EPSG:{code[1] or code[2]}" if code else None
 
 
 def _wkt2(crs: str) -> str:

@@ -1,0 +1,119 @@
+"""Stores and queries as text and as HTML, from metadata that is already in memory."""
+
+from __future__ import annotations
+
+import html
+import re
+from collections.abc import Sequence
+
+from rangestore.query.selection import Selection
+from rangestore.raster.description import Raster
+from rangestore.raster.window import Window
+from rangestore.store.conventions import epsg_code, value_attributes
+from rangestore.store.stored import Stored
+from rangestore.values.ranges import Bounds
+
+Facts = list[tuple[str, str | None]]
+"""Names and texts. An empty text is left out."""
+
+_MOST_TAGS = 6
+_LONGEST = 160
+
+
+def as_text(title: str, facts: Facts) -> str:
+    lines = (f"  {name:<10} {_printable(text)}" for name, text in facts if text)
+    return "\n".join([f"<rangestore.{title}>", *lines])
+
+
+def as_html(title: str, facts: Facts) -> str:
+    left = 'style="text-align:left"'
+    # In <code>, a notebook does not read dollar signs as mathematics.
+    rows = (
+        f"<tr><th {left}>{name}</th>"
+        f"<td {left}><code>{html.escape(_printable(text))}</code></td></tr>"
+        for name, text in facts
+        if text
+    )
+    return f"<table><caption {left}>rangestore.{title}</caption>{''.join(rows)}</table>"
+
+
+def store_facts(stored: Stored) -> Facts:
+    raster, layout = stored.raster, stored.layout
+    meaning, encoding, band = value_attributes(raster), layout.encoding, raster.band(0)
+    aims = [
+        f"{name} {encoding[name]:g}" for name in ("max_error", "bpp", "psnr") if encoding.get(name)
+    ]
+    options = [f"{name} {value}" for name, value in encoding.get("options", {}).items()]
+    scaling = f"x {band.scale:g} + {band.offset:g}" if band.is_scaled else None
+    if len({(band.scale, band.offset) for band in raster.bands}) > 1:
+        scaling = "differs from plane to plane"
+    present = f"{stored.manifest.rows:,} of {layout.chunk_count:,} stored"
+    tags = [f"{name}={text}" for name, text in raster.tags.items()]
+    if len(tags) > _MOST_TAGS:
+        tags[_MOST_TAGS:] = [f"and {len(tags) - _MOST_TAGS} more"]
+    return [
+        ("location", str(stored.objects)),
+        ("raster", f"{shape_text(raster.shape)} ({', '.join(raster.dims)}), {raster.dtype}"),
+        ("name", meaning.get("long_name")),
+        ("units", meaning.get("units")),
+        ("scaling", scaling),
+        ("nodata", None if raster.nodata is None else str(raster.nodata)),
+        ("crs", crs_text(raster)),
+        ("bounds", _bounds_text(raster)),
+        ("chunks", f"{shape_text(layout.chunk)}, {present}, Zarr v{layout.zarr_format}"),
+        ("codecs", ", ".join(filter(None, [*stored.manifest.codecs, *options, *aims]))),
+        ("overviews", ", ".join(f"1:{2 << level}" for level in range(layout.overviews))),
+        *(("" if at else "tags", tag) for at, tag in enumerate(tags)),
+    ]
+
+
+def query_facts(selection: Selection) -> Facts:
+    raster, window = selection.files.layout.raster, selection.window
+    part = f"rows {window.top}:{window.bottom}, columns {window.left}:{window.right}"
+    return [
+        ("range", range_text(selection.bounds, raster, selection.band)),
+        ("store", str(selection.files.objects)),
+        ("raster", f"{shape_text(raster.shape)}, {raster.dtype}"),
+        ("window", None if window == Window.of_shape(raster.plane_shape) else part),
+        ("band", None if selection.band is None else str(selection.band + 1)),
+        ("limits", "a box or geometry" if selection.footprints else None),
+    ]
+
+
+def range_text(bounds: Bounds, raster: Raster, plane: int | None = None) -> str:
+    units = value_attributes(raster).get("units") if plane is None else raster.band(plane).units
+    low, high = (None if end is None else f"{end:.12g}" for end in bounds[:2])
+    above, below = ("<" if strict else "≤" for strict in bounds[2:])
+    if high is None:
+        text = f"value {'>' if bounds.strict_low else '≥'} {low}"
+    else:
+        text = f"value {below} {high}" if low is None else f"{low} {above} value {below} {high}"
+    return "any valid value" if low is high is None else _printable(f"{text} {units or ''}".strip())
+
+
+def shape_text(shape: Sequence[int]) -> str:
+    return " x ".join(map(str, shape))
+
+
+def crs_text(raster: Raster) -> str | None:
+    """The name and the code, as the WKT states them."""
+    if (wkt := raster.grid.crs) is None:
+        return None
+    name, code = re.search('"([^"]*)"', wkt), epsg_code(wkt)
+    return _printable(name[1] if name else wkt) + (f" ({code})" if code else "")
+
+
+def _bounds_text(raster: Raster) -> str | None:
+    if raster.grid.transform is None:
+        return None
+    (a, b, c, d, e, f), (height, width) = raster.grid.transform, raster.plane_shape
+    corners = [(row, col) for row in (0, height) for col in (0, width)]
+    xs = [a * col + b * row + c for row, col in corners]
+    ys = [d * col + e * row + f for row, col in corners]
+    return f"x {min(xs):.9g} to {max(xs):.9g}, y {min(ys):.9g} to {max(ys):.9g}"
+
+
+def _printable(text: str) -> str:
+    """One short line, with no control codes for a terminal to obey."""
+    text = str(text) if len(str(text)) <= _LONGEST else f"{str(text)[: _LONGEST - 3]}..."
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)

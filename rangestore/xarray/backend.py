@@ -1,0 +1,53 @@
+"""`engine="rangestore"`. xarray imports this for every user, so the library loads on first use."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import xarray
+from xarray.backends import BackendArray, BackendEntrypoint
+from xarray.core import indexing
+
+
+class RangestoreBackend(BackendEntrypoint):
+    """It never guesses that it can open a path, since it would take over every Zarr store."""
+
+    description = "Open a rangestore, so that .rangestore.query uses its index"
+
+    def open_dataset(  # type: ignore[override]
+        self,
+        filename_or_obj: Any,
+        *,
+        drop_variables: str | Iterable[str] | None = None,
+        mask_and_scale: bool = True,
+        decode_coords: Any = True,
+        decode_times: Any = True,
+        storage_options: dict[str, Any] | None = None,
+    ) -> xarray.Dataset:
+        """Coordinates and times are always decoded."""
+        import rangestore
+        from rangestore.output.labelled import StoredBlocks, label_stored
+
+        store = filename_or_obj
+        if not isinstance(store, rangestore.Store):
+            store = rangestore.open(store, storage_options=storage_options)
+        blocks = StoredBlocks.of(store._stored, bool(mask_and_scale))
+        array = label_stored(blocks, indexing.LazilyIndexedArray(BackendBlocks(blocks)))
+        sides = (*[1] * (array.ndim - 2), *blocks.block)
+        array.encoding["preferred_chunks"] = dict(zip(array.dims, sides, strict=True))
+        dropped = [drop_variables] if isinstance(drop_variables, str) else drop_variables or []
+        return array.to_dataset().drop_vars(list(dropped), errors="ignore")
+
+
+class BackendBlocks(BackendArray):
+    def __init__(self, blocks: Any) -> None:
+        self.blocks, self.shape, self.dtype = blocks, blocks.shape, blocks.dtype
+
+    def __getitem__(self, key: Any) -> Any:
+        return indexing.explicit_indexing_adapter(
+            key, self.shape, indexing.IndexingSupport.OUTER, self.blocks.__getitem__
+        )
+
+    def __dask_tokenize__(self) -> str:
+        return self.blocks.token

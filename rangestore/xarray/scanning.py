@@ -1,0 +1,148 @@
+"""Queries on an array that has no index."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import shutil
+import tempfile
+import uuid
+import weakref
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray
+
+from rangestore.api.arguments import bounds_of
+from rangestore.api.compress import compress
+from rangestore.api.query import Query
+from rangestore.api.store import Store
+from rangestore.arrays import Array, DType
+from rangestore.chunk.settings import valid_pixels
+from rangestore.output import reprs
+from rangestore.output.labelled import mark_answer
+from rangestore.query.selection import Selection
+from rangestore.raster.description import Raster
+from rangestore.sources.data_array import _labelled
+from rangestore.sources.labelled import Labelled, describe_labelled
+from rangestore.store.reading import physical_dtype
+from rangestore.store.stored import Stored
+from rangestore.values.ranges import Bounds, physical
+
+
+class ScanningQuery(Query):
+    """The count, mask and values come straight from the array, whatever its axes are.
+
+    Other answers need a raster. For them the array is streamed once into a temporary store.
+    """
+
+    def __init__(
+        self, array: xarray.DataArray, low: Any, high: Any, inclusive: str = "both", **limits: Any
+    ) -> None:
+        inspect.signature(Store.query).bind(None, **limits)
+        self._bounds = bounds_of(low, high, inclusive)
+        self._asked = {"min": low, "max": high, "inclusive": inclusive, **limits}
+        self._limits = [name for name, limit in limits.items() if limit is not None]
+        pixel = Labelled("the DataArray", ("y", "x"), (1, 1), array.dtype, array.attrs, {}, {})
+        self._meaning = describe_labelled(pixel, None, True)
+        self._is_direct = not self._limits and not {"scales", "offsets"} & set(array.attrs)
+        # Either way a snapshot, which a later assignment to the array does not reach.
+        if array.chunks is not None:
+            self._array = array.copy(data=array.data.copy())
+        else:
+            sides = "auto" if array.size else -1
+            data = array.variable.chunk(sides, name=f"scan-{uuid.uuid4().hex}").data
+            self._array = array.copy(data=data)
+
+    @cached_property
+    def _copy(self) -> Query:
+        folder = tempfile.mkdtemp(prefix="rangestore-")
+        try:
+            store = compress(self._array, folder, codec="zstd", effort="fast", progress=False)
+        except BaseException:
+            shutil.rmtree(folder, ignore_errors=True)
+            raise
+        # Lazy answers hold the objects, and may outlive the query.
+        weakref.finalize(store._stored.objects, shutil.rmtree, folder, ignore_errors=True)
+        return store.query(**self._asked)
+
+    @property
+    def _stored(self) -> Stored:  # type: ignore[override]
+        return self._copy._stored
+
+    @property
+    def _selection(self) -> Selection:  # type: ignore[override]
+        return self._copy._selection
+
+    def count(self) -> int:
+        return int(self.mask().data.sum()) if self._is_direct else super().count()
+
+    def mask(self) -> xarray.DataArray:
+        if not self._is_direct:
+            return self._relabelled(super().mask())
+        return self._scanned("mask", _mask_block, np.dtype(bool))
+
+    def values(self) -> xarray.DataArray:
+        if not self._is_direct:
+            return self._relabelled(super().values())
+        dtype = physical_dtype(self._meaning, True)
+        return self._scanned("values", functools.partial(_values_block, dtype), dtype)
+
+    def explain(self) -> dict[str, int]:
+        """A scan skips nothing, and has no cells."""
+        array, work = self._array, {}
+        for unit, done, total in (
+            ("chunks", "read", array.data.npartitions),
+            ("cells", "boundary", 0),
+            ("pixels", "decoded", array.size),
+            ("bytes", "read", array.nbytes),
+        ):
+            work |= {f"{unit}_total": total, f"{unit}_skipped": 0, f"{unit}_{done}": total}
+        return {**work, "chunks_inside": 0, "cells_inside": 0}
+
+    def _facts(self) -> reprs.Facts:
+        return [
+            ("range", reprs.range_text(self._bounds, self._meaning)),
+            ("array", f"{reprs.shape_text(self._array.shape)}, scanned with no index"),
+            ("limits", ", ".join(self._limits)),
+        ]
+
+    def _scanned(self, kind: str, function: Any, dtype: DType) -> xarray.DataArray:
+        array = self._array
+        scan = functools.partial(function, self._meaning, self._bounds)
+        data = array.data.map_blocks(scan, dtype=dtype, meta=np.empty((0,) * array.ndim, dtype))
+        return self._like(array, data, kind)
+
+    def _relabelled(self, answer: xarray.DataArray) -> xarray.DataArray:
+        """With the array's own names and coordinates, so that `where` aligns."""
+        array, selection = self._array, self._selection
+        names = {str(dim): dim for dim in array.dims}
+        dims = [names[dim] for dim in _labelled(array, {}).raster_dims()]
+        part = array.transpose(*dims)[(..., *selection.window.slices)]
+        if selection.band is not None and part.ndim > 2:
+            part = part[np.unravel_index(selection.band, part.shape[:-2])]
+        found = self._like(part, answer.data.reshape(part.shape), str(answer.name))
+        mapping = found.encoding.get("grid_mapping")
+        if mapping in found.coords and "spatial_ref" in answer.coords:  # The corner has moved.
+            found = found.assign_coords({mapping: answer["spatial_ref"].variable})
+        return found.transpose(*(dim for dim in array.dims if dim in part.dims))
+
+    def _like(self, array: xarray.DataArray, data: Any, kind: str) -> xarray.DataArray:
+        answer = xarray.DataArray(data, array.coords, array.dims, kind)
+        if mapping := array.encoding.get("grid_mapping", array.attrs.get("grid_mapping")):
+            answer.encoding["grid_mapping"] = mapping
+        return mark_answer(answer, self._meaning, kind)
+
+
+def _mask_block(meaning: Raster, bounds: Bounds, block: Array) -> Array:
+    values, band = np.asarray(np.ma.getdata(block), meaning.dtype), meaning.band(0)
+    valid = valid_pixels(values, meaning.nodata, ~np.ma.getmaskarray(block))
+    found = bounds.holds(physical(values, band.scale, band.offset))
+    return np.asarray(found if valid is None else found & valid)
+
+
+def _values_block(dtype: DType, meaning: Raster, bounds: Bounds, block: Array) -> Array:
+    band = meaning.band(0)
+    values = physical(np.ma.getdata(block), band.scale, band.offset).astype(dtype)
+    return np.where(_mask_block(meaning, bounds, block), values, dtype.type(np.nan))
