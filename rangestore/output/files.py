@@ -85,7 +85,10 @@ def _write(
 ) -> None:
     name = Path(path).name.lower()
     if not name.endswith(GEOTIFF_SUFFIXES + NIFTI_SUFFIXES):
-        raise OptionError(f"{path} has no raster suffix. End it in .tif, .nii or .nii.gz.")
+        raise OptionError(
+            f"{path} has no raster suffix. End it in .tif, .nii or .nii.gz, "
+            "or for a query's polygons in .geojson or .gpkg."
+        )
     total, done = math.prod(raster.shape), 0
     with progress_bar("Writing", progress) as show:
 

@@ -34,7 +34,8 @@ class Wgs84:
                 f"GeoJSON is in WGS 84, and this raster's CRS cannot be tied to that. {_REMEDY}"
             ) from error
         a, b, _, d, e, _ = transform
-        self._steps, self._is_geographic = np.array([[a, b], [d, e]]), crs.is_geographic
+        self._steps = np.array([[a, b], [d, e]])
+        self._is_geographic = crs.is_geographic and not crs.is_derived  # As a rotated pole is.
         self._unit = math.degrees(crs.axis_info[0].unit_conversion_factor)
 
     def geometries(self, batch: Outlines) -> Iterator[tuple[Polygon, dict[str, Any]]]:

@@ -14,6 +14,8 @@ from rangestore.output.vector import files
 from rangestore.query.regions import outlines
 from tests.shapes import LOCAL, MASKS, noise, rings, store_of
 
+ROTATED_POLE = "+proj=ob_tran +o_proj=longlat +o_lat_p=40 +lon_0=178 +datum=WGS84"
+
 
 def canonical(geometries):
     return sorted(shapely.to_wkt(shapely.normalize(shapely.simplify(geometries, 0)), 6))
@@ -99,6 +101,7 @@ def test_a_geopackage_keeps_the_crs(tmp_path, monkeypatch):
         pytest.param("EPSG:32633+5773", (30, 0, 5e5, 0, 30, 5e6), id="compound, south-up"),
         pytest.param("EPSG:2263", (100, 0, 1e6, 0, -100, 2e5), id="feet"),
         pytest.param("EPSG:4807", (0.1, 0, 0, 0, -0.1, 53), id="grads from Paris"),
+        pytest.param(ROTATED_POLE, (0.5, 0, -10.1, 0, -0.5, 10), id="rotated pole"),
         pytest.param("EPSG:32660", (1000, 0, 7e5, 0, -1000, 5e6), id="antimeridian"),
         pytest.param("EPSG:3031", (25e3, 0, -51e4, 0, -25e3, 49e4), id="south pole"),
         pytest.param("EPSG:3413", (25e3, 0, -5e5, 0, -25e3, 5e5), id="north pole at a corner"),

@@ -130,6 +130,15 @@ def test_a_flood_holds_no_pixels(tmp_path):
     assert b"Flooded" in lake
 
 
+def test_a_flood_follows_a_change_to_the_store(tmp_path):
+    mask = np.ones((20, 40), bool)
+    lake = store_of(tmp_path, mask).query(1).connected(pixel=(5, 5))
+    assert lake.count() == 800
+    mask[:, 20] = False
+    store_of(tmp_path, mask, overwrite=True)
+    assert lake.count() == 400
+
+
 def test_a_seed_in_any_form(hills):
     values, store = hills
     row, col = lowest(values)
