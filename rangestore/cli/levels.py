@@ -64,3 +64,6 @@ def levels(
     elif output is not None:
         write_table(frame, output, overwrite)
     show_table(frame, output, as_csv, as_json)
+
+
+levels.params = [param for param in levels.params if param.name != "depth"]  # One level only.

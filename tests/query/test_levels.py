@@ -1,0 +1,95 @@
+import numpy as np
+import pytest
+import shapely
+
+from rangestore import OptionError
+from rangestore.output.level_plot import level_figure
+from tests.query.answering import (
+    GRIDS,
+    centres,
+    hills,
+    pixel_areas,
+    scaled_bands,
+    store_of,
+    watch_decoding,
+)
+
+
+def check(table, heights, areas, above=False):
+    """`heights` is NaN where a pixel does not count."""
+    for level, count, area, volume in table[["level", "count", "area_m2", "volume_m3"]].values:
+        depths = (heights - level if above else level - heights).astype(float)
+        wet = depths >= 0
+        assert count == wet.sum()
+        assert [area, volume] == pytest.approx([areas[wet].sum(), areas[wet] @ depths[wet]])
+
+
+@pytest.mark.parametrize("above", [False, True])
+@pytest.mark.parametrize("dtype", ["int16", "float32"])
+@pytest.mark.parametrize("grid", GRIDS)
+def test_each_row_is_what_a_threshold_gives(tmp_path, grid, dtype, above):
+    values = hills(dtype)
+    store = store_of(tmp_path, values, GRIDS[grid])
+    heights = np.where(values == -999, np.nan, values.astype(float))
+    for levels in [300, -5, 120.5, 300, 900], np.arange(100, 400, 3):
+        table = store.levels(levels, above=above)
+        assert table.level.tolist() == sorted(set(levels))
+        check(table, heights, pixel_areas(store), above)
+
+
+@pytest.mark.parametrize("above", [False, True])
+def test_each_scaled_band_has_its_own_rows_within_a_geometry(tmp_path, above):
+    store, heights = scaled_bands(tmp_path)
+    shape = shapely.Point(11, 49.3).buffer(0.6)
+    heights[:, ~shapely.contains_xy(shape, *centres(store))] = np.nan
+    table = store.levels(step=12.5, geometry=shape, above=above)
+    assert table.level.min() <= np.nanmin(heights) < table.level.min() + 12.5
+    assert table.level.max() >= np.nanmax(heights) > table.level.max() - 12.5
+    for band in 1, 2:
+        check(table[table.band == band], heights[band - 1], pixel_areas(store), above)
+    legend = level_figure(table).axes[-1].get_legend()
+    assert [text.get_text() for text in legend.get_texts()] == ["=1+1", "$é_$, 007"]
+    assert "band" not in store.levels(band=2)
+
+
+def test_a_level_is_compared_as_a_bound_is(tmp_path):
+    store = store_of(tmp_path, np.full((70, 90), 100.1, "float32"))
+    for above in False, True:
+        row = store.levels(100.1, above=above).iloc[0]
+        assert (row["count"], row["volume_m3"]) == (6300, 0)
+
+
+def test_steps_are_round_and_cover_the_finite_values(tmp_path):
+    values = hills("float32") * np.float32(0.0019) + np.float32(0.02)
+    values[hills() == -999], values[0, :2] = np.nan, (np.inf, -np.inf)
+    store = store_of(tmp_path, values, nodata=None)
+    assert store.levels().level.tolist() == [step / 20 for step in range(21)]
+    assert store.levels(step=0.1, min=0.15, max=0.5).level.tolist() == [0.15, 0.25, 0.35, 0.45]
+    assert store.levels(step=0.1, max=0.3).level.tolist() == [0, 0.1, 0.2, 0.3]
+    assert store.levels(step=1, min=7).level.tolist() == [7]
+
+
+def test_what_lies_beyond_every_level_is_not_decoded(tmp_path, monkeypatch):
+    store, decoded = store_of(tmp_path, hills()), watch_decoding(monkeypatch)
+    store.levels([100, 500])
+    everything = sum(decoded)
+    store.levels([490, 495], above=True)
+    assert 0 < sum(decoded) - everything < everything / 3
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"levels": []}, "0 levels"),
+        ({"levels": [1, np.nan]}, "Give a number"),
+        ({"levels": "12"}, "Give a number"),
+        ({"levels": [np.inf]}, "finite"),
+        ({"levels": [1], "step": 2}, "either as a list"),
+        ({"step": 0}, "positive"),
+        ({"step": 1e-9}, "larger step"),
+        ({"min": 5, "max": 1}, "Swap"),
+    ],
+)
+def test_bad_levels_are_explained(tmp_path, options, message):
+    with pytest.raises(OptionError, match=message):
+        store_of(tmp_path, hills()).levels(**options)
