@@ -42,15 +42,16 @@ class CloudObjects(RemoteObjects):
 
     def _connect(self) -> Any:
         from obstore.exceptions import BaseError
-        from obstore.store import HTTPStore, from_url
+        from obstore.store import HTTPStore, S3Store, from_url
 
-        # from_url would take a public https:// address of S3 for a bucket, and seek credentials.
-        make = HTTPStore.from_url if self._url.startswith("http") else from_url
+        url, arguments = self._url, connection_of(self._url, self._options).arguments
         try:
-            return make(self._url, **connection_of(self._url, self._options).arguments)
+            if url.startswith("s3"):  # Keys are literal, as in s3fs: from_url would decode them.
+                bucket, _, prefix = url.partition("://")[2].partition("/")
+                return S3Store(bucket, prefix=prefix or None, **arguments)
+            # from_url would take the https:// address of a public bucket for one to sign in to.
+            return (HTTPStore.from_url if url.startswith("http") else from_url)(url, **arguments)
         except (BaseError, TypeError, ValueError) as error:
-            if isinstance(error, OptionError):
-                raise
             raise OptionError(
                 f"Cannot use {self}: {_reason(error)}. Check the URL and storage_options."
             ) from None

@@ -123,7 +123,7 @@ def _settle_endpoint(options: Options) -> None:
             raise OptionError(f"The endpoint is {endpoint!r}. Begin it with https:// or http://.")
         options["endpoint"] = endpoint.rstrip("/")
         if "AWS_ENDPOINT_URL_S3" in os.environ:  # obstore would prefer the variable.
-            options["endpoint_url_s3"] = options["endpoint"]
+            options["aws_endpoint_url_s3"] = options["endpoint"]
     if style := options.pop("addressing_style", None):
         options["virtual_hosted_style_request"] = style == "virtual"
 

@@ -1,4 +1,4 @@
-"""Streaming a source into chunks, region by region."""
+"""Encoding the regions of a source, and writing their chunks."""
 
 from __future__ import annotations
 
@@ -16,11 +16,11 @@ from rangestore.chunk.settings import Settings, valid_pixels
 from rangestore.chunk.writer import finite_range, is_all_fill, write_chunk
 from rangestore.raster.window import Window
 from rangestore.sources.base import Pixels, Region, Source
-from rangestore.store.jobs import Progress, jobs_of, run_jobs
+from rangestore.store.jobs import run_jobs
 from rangestore.store.layout import Layout
 from rangestore.store.objects import Objects
 from rangestore.store.packing import Encoded, pack
-from rangestore.store.table import ChunkTable, Entry, entry_of
+from rangestore.store.table import Entry, entry_of
 
 
 @dataclass(frozen=True)
@@ -59,14 +59,6 @@ class ChunkWriter:
             return [entry._replace(offset=offsets[entry.number]) for entry, _ in by_key[key]]
 
         return [entry for written in self.objects.each(put, list(by_key)) for entry in written]
-
-
-def write_chunks(writer: ChunkWriter, source: Source, progress: Progress | None) -> ChunkTable:
-    jobs = jobs_of(writer.layout, source.regions(writer.layout.chunk))
-    entries: list[Entry] = []
-    gather = functools.partial(ChunkWriter.write, writer)
-    run_jobs(source, jobs, writer.encode_region, gather, entries.extend, progress)
-    return ChunkTable.of(entries, writer.layout.raster.dtype)
 
 
 def measure_peak(layout: Layout, source: Source) -> float:
