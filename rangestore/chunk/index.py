@@ -86,12 +86,23 @@ class ChunkIndex:
     def valid_count(self) -> int:
         return self.shape[0] * self.shape[1] if self.complete else count_bits(self.valid)
 
+    def integers_within(self, interval: Interval) -> tuple[int, int]:
+        """The first and last integer whose value lies in an interval."""
+        if self.mapping.is_identity:
+            return int(interval.low), int(interval.high)
+        _, minimum, maximum, _ = self.cells
+        occupied = minimum <= maximum
+        if not occupied.any():
+            return 1, 0
+        least, most = int(minimum[occupied].min()), int(maximum[occupied].max())
+        return self.mapping.integers_within(interval, least, most)
+
     def values_of(self, integers: Array) -> Array:
         return self.mapping.values(integers).astype(self.form.dtype, copy=False)
 
     @cached_property
     def cell_ranges(self) -> tuple[Array, Array, Array]:
-        """Each cell's least and greatest valid value, exceptions included, and whether it has any."""
+        """Each cell's least and greatest valid value, exceptions too, and whether it has any."""
         size, minimum, maximum, _ = self.cells
         occupied = minimum <= maximum
         least, most = self.values_of(minimum).copy(), self.values_of(maximum).copy()

@@ -12,8 +12,9 @@ from rangestore.chunk.directory import Directory, read_directory
 from rangestore.chunk.header import HEADER_BYTES, check_index, checksum, read_header
 from rangestore.chunk.index import ChunkIndex
 from rangestore.chunk.overlay import Overlay, read_overlay
-from rangestore.chunk.tile_kernels import match_tiles, place_tiles, sort_cells
-from rangestore.codecs.interface import Payload
+from rangestore.chunk.tile_kernels import count_pixels, match_tiles, place_tiles, sort_cells
+from rangestore.codecs.direct import DirectDecoder
+from rangestore.codecs.interface import Payload, TileDecoder
 from rangestore.codecs.registry import codec_class
 from rangestore.errors import DamageError
 from rangestore.kernels.bitmap import TILE, as_tiles, occupied_tiles, pad_to_tiles, unpack_bitmap
@@ -25,16 +26,16 @@ from rangestore.values.ranges import Interval
 Fetch = Callable[[Sequence[tuple[int, int]]], Sequence[bytes]]
 """From byte ranges, ends excluded and none empty, to their bytes. A short object gives fewer."""
 
-_BATCH = 64
+_BATCH = 32
 """Tiles decoded at a time, so that their integers stay in the CPU's cache."""
 _WHOLE = np.zeros(1, np.int64)
 
 
 class Chunk:
-    """One chunk. Pixels and bitmaps cover `shape`, which leaves out the padding of an edge chunk."""
+    """Pixels and bitmaps cover `shape`, which leaves out the padding of an edge chunk."""
 
     def __init__(self, head: bytes, fetch: Fetch | None = None, gap: int = 0) -> None:
-        """`head` is the chunk's start, or with no `fetch` all of it. Reads join across `gap` bytes."""
+        """`head` is the start, or with no `fetch` the whole. Reads join across `gap` bytes."""
         self._head, self._fetch, self._gap = head, fetch, gap
         self.bytes_read, self.pixels_decoded = len(head), 0
         self.inside_cells = self.boundary_cells = 0
@@ -63,30 +64,36 @@ class Chunk:
 
     def hits(self, interval: Interval, within: Array | None = None) -> Array:
         """The bitmap of valid pixels in an interval, among those of the bitmap `within`."""
-        index, cells = self.index, self.index.cells
-        least, most = int(cells.minimum.min()), int(cells.maximum.max())
-        if not index.complete and index.present.any():
-            occupied = cells.minimum <= cells.maximum
-            least, most = int(cells.minimum[occupied].min()), int(cells.maximum[occupied].max())
-        first, last = index.mapping.integers_within(interval, least, most)
+        index = self.index
+        first, last = index.integers_within(interval)
         wanted = index.present if within is None else index.present & within
         hits, pending = np.zeros((2, *wanted.shape), np.int64)
         if first <= last:
-            tiles = np.empty(wanted.size // TILE, np.int64)
-            found = sort_cells(cells[:3], first, last, wanted, hits, pending, tiles)
-            self.inside_cells, self.boundary_cells, count = found
-            for batch, integers in self.tiles(tiles[:count]):
-                if integers.dtype == np.int32:
-                    match_tiles(integers, batch, first, last, pending, hits)
-                else:
-                    inside = ((integers >= first) & (integers <= last)).astype(np.int32)
-                    match_tiles(inside, batch, 1, 1, pending, hits)
+            found = np.empty((2, wanted.size // TILE), np.int64)
+            counts = sort_cells(index.cells[:3], first, last, wanted, hits, pending, found)
+            self.inside_cells, self.boundary_cells, count = counts
+            if count:
+                self._match(found[0, :count], found[1, :count], first, last, pending, hits)
         if index.exceptions is not None:
             _, rows, cols, values = index.exceptions
             chosen = interval.holds(values)
             np.bitwise_or.at(hits, (rows[chosen], cols[chosen] >> 6), 1 << (cols[chosen] & 63))
             hits &= -1 if within is None else within
         return hits
+
+    def _match(
+        self, tiles: Array, depths: Array, first: int, last: int, pending: Array, hits: Array
+    ) -> None:
+        decode, ends = self._decoder(tiles), (max(first, -(1 << 31)), min(last, (1 << 31) - 1))
+        if isinstance(decode, DirectDecoder) and decode.is_direct:
+            decode.match(tiles, depths, *ends, pending, hits)
+            return
+        for batch, integers in _batches(decode, tiles):
+            if integers.dtype == np.int32:
+                match_tiles(integers, batch, *ends, pending, hits)
+            else:
+                inside = ((integers >= first) & (integers <= last)).astype(np.int32)
+                match_tiles(inside, batch, 1, 1, pending, hits)
 
     def read(self, window: Window | None = None, needed: Array | None = None) -> Array:
         """The stored values of a window. Given a bitmap, only its pixels are sure to be decoded."""
@@ -100,30 +107,33 @@ class Chunk:
     ) -> None:
         """As `read`, into a C-contiguous plane in which the window's corner is at `origin`."""
         index, span = self.index, window.block_span((TILE, TILE))
-        across = index.present.shape[1]
-        tiles = np.arange(span.top, span.bottom)[:, None] * across + np.arange(
-            span.left, span.right
-        )
-        tiles = tiles.ravel()
+        across = max(index.present.shape[1], 1)
+        tiles = np.arange(index.present.size // TILE).reshape(-1, across)[span.slices].ravel()
         target = out[origin[0] :, origin[1] :][: window.shape[0], : window.shape[1]]
         if target.shape != window.shape or window.overlap(Window.of_shape(self.shape)) != window:
             raise DamageError(f"its shape {self.shape} is not the one that its place needs")
         if needed is not None or not index.complete:
             occupied = occupied_tiles(index.present if needed is None else index.present & needed)
-            kept = np.intersect1d(tiles, occupied, assume_unique=True)
+            kept = occupied[np.isin(occupied, tiles, kind="table")]
             if len(kept) < len(tiles):
                 target[...] = index.fill[0]
             tiles = kept
-        for batch, integers in self.tiles(tiles):
-            values = integers if index.mapping.is_identity else bits_of(index.values_of(integers))
-            fill, place = bits_of(index.fill), tuple(window)
-            place_tiles(values, batch, index.present, fill, place, bits_of(out), origin)
-        for overlay in (
-            index.exceptions,
-            None if index.complete or needed is not None else self.hidden,
-        ):
+        if len(tiles):
+            self._place(tiles, window, bits_of(out), origin)
+        hidden = None if index.complete or needed is not None else self.hidden
+        for overlay in index.exceptions, hidden:
             if overlay is not None:
                 overlay.paint(target, window)
+
+    def _place(self, tiles: Array, window: Window, out: Array, origin: tuple[int, int]) -> None:
+        index, decode, fill = self.index, self._decoder(tiles), bits_of(self.index.fill)
+        plain = index.mapping.is_identity
+        if plain and out.itemsize == 2 and isinstance(decode, DirectDecoder) and decode.is_direct:
+            decode.place(tiles, window, out, origin, int(fill[0]))
+            return
+        for batch, integers in _batches(decode, tiles):
+            values = integers if plain else bits_of(index.values_of(integers))
+            place_tiles(values, batch, index.present, fill, tuple(window), out, origin)
 
     def read_reduced(self, stride: int) -> Array:
         """Every `stride`th row and column."""
@@ -140,31 +150,20 @@ class Chunk:
 
     def tiles(self, tiles: Array) -> Iterator[tuple[Array, Array]]:
         """Batches of tile numbers, which must rise, with their integers [tile, row, column]."""
-        if not len(tiles):
-            return
-        codec, (height, width) = codec_class(self.index.codec), self.shape
-        rows, cols = np.divmod(tiles, self.index.present.shape[1])
+        return _batches(self._decoder(tiles), tiles) if len(tiles) else iter(())
+
+    def _decoder(self, tiles: Array) -> TileDecoder:
+        """Fetch and check what these tiles need."""
+        codec = codec_class(self.index.codec)
         if self.directory.tiled:
-            decode = codec.tile_decoder(self._payload(tiles))
-            heights, widths = (
-                np.minimum(height - rows * TILE, TILE),
-                np.minimum(width - cols * TILE, TILE),
-            )
-            self.pixels_decoded += int(heights @ widths)
-        else:
-            plane = codec.decode(self._payload(_WHOLE))
-            if plane.shape != self.shape:
-                raise DamageError(f"its codec gave the shape {plane.shape}, not {self.shape}")
-            every = as_tiles(pad_to_tiles(plane))
-            self.pixels_decoded += plane.size
-        for at in range(0, len(tiles), _BATCH):
-            part = np.s_[at : at + _BATCH]
-            integers = (
-                decode(tiles[part]) if self.directory.tiled else every[rows[part], cols[part]]
-            )
-            if integers.shape != (len(tiles[part]), TILE, TILE):
-                raise DamageError(f"its codec gave tiles of the shape {integers.shape}")
-            yield tiles[part], np.ascontiguousarray(integers)
+            self.pixels_decoded += count_pixels(tiles, *self.shape)
+            return codec.tile_decoder(self._payload(tiles))
+        plane = codec.decode(self._payload(_WHOLE))
+        if plane.shape != self.shape:
+            raise DamageError(f"its codec gave the shape {plane.shape}, not {self.shape}")
+        self.pixels_decoded += plane.size
+        every = as_tiles(pad_to_tiles(plane))
+        return lambda batch: every[np.divmod(batch, every.shape[1])]
 
     @cached_property
     def hidden(self) -> Overlay | None:
@@ -200,3 +199,12 @@ class Chunk:
         if [len(piece) for piece in pieces] != [end - start for start, end in ranges]:
             raise DamageError("it is cut short")
         return pieces
+
+
+def _batches(decode: TileDecoder, tiles: Array) -> Iterator[tuple[Array, Array]]:
+    for at in range(0, len(tiles), _BATCH):
+        batch = tiles[at : at + _BATCH]
+        integers = decode(batch)
+        if integers.shape != (len(batch), TILE, TILE):
+            raise DamageError(f"its codec gave tiles of the shape {integers.shape}")
+        yield batch, np.ascontiguousarray(integers)

@@ -19,11 +19,12 @@ def sort_cells(
     wanted: Array,
     hits: Array,
     pending: Array,
-    tiles: Array,
+    found: Array,
 ) -> tuple[int, int, int]:
     """Wanted pixels of inside cells go to `hits`, and those of boundary cells to `pending`.
 
     Gives the number of inside cells, of boundary cells, and of the tiles that hold the latter.
+    `found` gets those tiles, and how many rows of each are needed.
     """
     size, minimum, maximum = cells
     width, across = 2 * size, TILE // (2 * size)
@@ -44,11 +45,20 @@ def sort_cells(
                 for y in range(row * size, (row + 1) * size if inside | boundary else 0):
                     hits[y, col] = wanted[y, col] & inside
                     pending[y, col] = wanted[y, col] & boundary
-                    needed |= pending[y, col]
+                    needed = y + 1 - top if pending[y, col] else needed
             if needed:
-                tiles[tile_count] = top // TILE * wanted.shape[1] + col
+                found[0, tile_count] = top // TILE * wanted.shape[1] + col
+                found[1, tile_count] = needed
                 tile_count += 1
     return inside_count, boundary_count, tile_count
+
+
+@brief_kernel
+def count_pixels(tiles: Array, height: int, width: int) -> int:
+    across, count = (width + TILE - 1) // TILE, 0
+    for tile in tiles:
+        count += min(height - tile // across * TILE, TILE) * min(width - tile % across * TILE, TILE)
+    return count
 
 
 @brief_kernel

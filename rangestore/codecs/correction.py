@@ -13,7 +13,8 @@ from rangestore.codecs.cells import Cells
 from rangestore.codecs.interface import Encoded, Plane, TileDecoder
 from rangestore.codecs.predictive.layout import NEAR_TAPS, ZONES
 from rangestore.codecs.predictive.model import zone_model
-from rangestore.codecs.predictive.tiles import residuals_of, tile_reader, write_tiles
+from rangestore.codecs.predictive.reading import TileReader
+from rangestore.codecs.predictive.tiles import residuals_of, write_tiles
 from rangestore.entropy import range_coder
 from rangestore.entropy.golomb import pack_numbers, unpack_numbers
 from rangestore.entropy.range_coder import NUMBER_MODELS
@@ -70,7 +71,7 @@ def turn_reader(
     if form == _TILED and 0 <= count < 256:
         tables, at = read_tables(shared, at)
         model = _NO_PREDICTION._replace(first_context=count)
-        return tile_reader(body, starts, present, None, model, tables), at
+        return TileReader(body, starts, present, None, model, tables), at
     fits = 0 <= count <= present.size * TILE and 0 <= length <= len(shared) - SLACK - at
     if form != _LISTED or not fits:
         raise DamageError("its corrections are malformed")

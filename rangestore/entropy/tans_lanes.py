@@ -31,7 +31,7 @@ def _peek(data: Array, position: Lanes) -> Lanes:
 def start_lanes(data: Array, byte: Lanes, state_bits: int) -> Reader:
     """A reader of the streams that start at these bytes of a padded buffer."""
     word, position = _peek(data, byte << 3), (byte << 3) + state_bits
-    return word & ((1 << state_bits) - 1), position, word, lanes.splat(0)
+    return word & ((1 << state_bits) - 1), position, word, byte & 0
 
 
 @inline

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic
 
 from rangestore.arrays import Array
 from rangestore.kernels.compile import inline
-from rangestore.kernels.intrinsics import address, call_llvm, is_contiguous
+from rangestore.kernels.intrinsics import address, call_llvm, intrinsic, is_contiguous
 
 SLACK = 8
 """Spare bytes that every buffer has after its stream, so that a word can be read at any bit."""

@@ -15,7 +15,7 @@ from types import FunctionType, ModuleType
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.dispatcher import Dispatcher
 
 from rangestore.notices import notice
@@ -58,12 +58,20 @@ class _KernelCache(FunctionCache):
     """Numba's disk cache, which also notices a change to code inlined from another file."""
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:
-        key = super()._index_key(signature, codegen)
         files = sorted(set(_source_files(self._py_func, set())))
-        return key, tuple(map(_digest, files)), numba.config.BOUNDSCHECK
+        arguments = str(tuple(getattr(signature, "args", signature)))
+        target = repr((arguments, codegen.magic_tuple(), numba.config.BOUNDSCHECK))
+        return hashlib.sha256(target.encode()).hexdigest()[:12], *map(_digest, files)
+
+    def _choose_file(self, signature: Any, codegen: Any) -> None:
+        """A file for each signature, or two processes could file different ones under one name."""
+        key = self._index_key(signature, codegen)
+        name = f"{self._impl.filename_base}.{key[0]}"
+        self._cache_file = IndexDataCacheFile(self._cache_path, name, key)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
+            self._choose_file(signature, context.codegen())
             compiled = super().load_overload(signature, context)
         except Exception:  # A cache file that was cut short is only a miss.
             compiled = None
@@ -73,6 +81,7 @@ class _KernelCache(FunctionCache):
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with contextlib.suppress(Exception):  # Nor may a full disk stop the work.
+            self._choose_file(signature, compiled.codegen)
             super().save_overload(signature, compiled)
 
 

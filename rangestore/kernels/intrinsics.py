@@ -2,11 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numba
+import numba.extending
 from llvmlite import ir
 from numba.core import cgutils, types
+
+
+def intrinsic(typer: Callable[..., Any]) -> Callable[..., Any]:
+    """Numba's decorator. Kernels call the result without the typer's first argument."""
+    return numba.extending.intrinsic(typer)
 
 
 def is_contiguous(array: Any, *elements: Any) -> bool:

@@ -15,23 +15,26 @@ from numba.core import cgutils, types
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 LANES = 16
-
-INT_VECTOR = ir.VectorType(ir.IntType(32), LANES)
-FLOAT_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+WIDE_LANES = 32
+"""For a loop that waits on its own last result: one half works while the other waits."""
 
 
 class LanesType(types.Type):
-    def __init__(self, element: types.Number) -> None:
-        self.element = element
-        super().__init__(f"Lanes({element})")
+    def __init__(self, element: types.Number, count: int) -> None:
+        self.element, self.count = element, count
+        super().__init__(f"Lanes({element}, {count})")
+
+    @property
+    def is_float(self) -> bool:
+        return self.element == types.float32
+
+    @property
+    def ints(self) -> LanesType:
+        return LanesType(types.int32, self.count)
 
     @property
     def vector(self) -> ir.VectorType:
-        return FLOAT_VECTOR if self.element == types.float32 else INT_VECTOR
-
-
-int_lanes = LanesType(types.int32)
-float_lanes = LanesType(types.float32)
+        return ir.VectorType(ir.FloatType() if self.is_float else ir.IntType(32), self.count)
 
 
 @register_model(LanesType)
@@ -40,8 +43,9 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, lanes, lanes.vector)
 
 
-def constant(value: int) -> ir.Constant:
-    return ir.Constant(INT_VECTOR, [value] * LANES)
+def constant(value: float, like: Any) -> ir.Constant:
+    """One number in every lane of the type of a vector."""
+    return like.type([value] * like.type.count)
 
 
 def broadcast(context: Any, builder: Any, value: Any, given: Any, lanes: LanesType) -> Any:
@@ -50,15 +54,15 @@ def broadcast(context: Any, builder: Any, value: Any, given: Any, lanes: LanesTy
         return value
     element = context.cast(builder, value, given, lanes.element)
     first = builder.insert_element(lanes.vector(ir.Undefined), element, cgutils.int32_t(0))
-    return builder.shuffle_vector(first, first, constant(0))
+    return builder.shuffle_vector(first, first, lanes.ints.vector(None))
 
 
 def common_type(left: Any, right: Any) -> LanesType | None:
     """The vector type of two operands, one of which may be a number."""
     for lanes, other in (left, right), (right, left):
-        numbers = types.Integer if lanes == int_lanes else (types.Integer, types.Float)
-        if isinstance(lanes, LanesType) and (other == lanes or isinstance(other, numbers)):
-            return lanes
+        if isinstance(lanes, LanesType):
+            numbers = (types.Integer, types.Float) if lanes.is_float else types.Integer
+            return lanes if other == lanes or isinstance(other, numbers) else None
     return None
 
 
@@ -74,9 +78,9 @@ def define_binary(
     def infer(_: Any) -> Any:
         def result(left: Any, right: Any) -> LanesType | None:
             lanes = common_type(left, right)
-            if lanes is None or (lanes == float_lanes and on_floats is None):
+            if lanes is None or (lanes.is_float and on_floats is None):
                 return None
-            return int_lanes if mask else lanes
+            return lanes.ints if mask else lanes
 
         return result
 
@@ -87,9 +91,9 @@ def define_binary(
             broadcast(context, builder, value, given, lanes)
             for value, given in zip(values, signature.args, strict=True)
         )
-        build = on_floats if on_floats and lanes == float_lanes else on_ints
+        build = on_floats if on_floats and lanes.is_float else on_ints
         result = build(builder, left, right)
-        return builder.sext(result, INT_VECTOR) if mask else result
+        return builder.sext(result, lanes.ints.vector) if mask else result
 
     for operands in (LanesType, LanesType), (LanesType, types.Number), (types.Number, LanesType):
         lower_builtin(function, *operands)(lower)
@@ -99,15 +103,15 @@ def guarded_shift(name: str) -> Build:
     """LLVM leaves a shift by 32 or more undefined. Here it gives zero."""
 
     def build(builder: Any, value: Any, count: Any) -> Any:
-        fits = builder.icmp_unsigned("<", count, constant(32))
-        return builder.select(fits, getattr(builder, name)(value, count), constant(0))
+        fits = builder.icmp_unsigned("<", count, constant(32, count))
+        return builder.select(fits, getattr(builder, name)(value, count), constant(0, count))
 
     return build
 
 
 def _shift_keeping_sign(builder: Any, value: Any, count: Any) -> Any:
-    fits = builder.icmp_unsigned("<", count, constant(31))
-    return builder.ashr(value, builder.select(fits, count, constant(31)))
+    fits = builder.icmp_unsigned("<", count, constant(31, count))
+    return builder.ashr(value, builder.select(fits, count, constant(31, count)))
 
 
 def _define_comparison(function: Any, symbol: str) -> None:
@@ -132,5 +136,12 @@ for _name, _on_ints, _on_floats in [
     define_binary(getattr(operator, f"__{_name}__"), _on_ints, _on_floats)
     define_binary(getattr(operator, f"__i{_name}__"), _on_ints, _on_floats)
 
-for _name, _symbol in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}.items():
+for _name, _symbol in {
+    "lt": "<",
+    "le": "<=",
+    "gt": ">",
+    "ge": ">=",
+    "eq": "==",
+    "ne": "!=",
+}.items():
     _define_comparison(getattr(operator, _name), _symbol)

@@ -39,8 +39,6 @@ class Mapping(ABC):
 
     def integers_within(self, interval: Interval, least: int, most: int) -> tuple[int, int]:
         """The first and last integer from `least` to `most` whose value lies in an interval."""
-        if self.is_identity:
-            return max(int(interval.low), least), min(int(interval.high), most)
         # A typed bound keeps a float64 interval from being rounded to a float32 mapping.
         low, high = map(np.float64, interval) if self.dtype.kind == "f" else interval
         first = first_reached(lambda integers: self.values(integers) >= low, least, most)

@@ -6,37 +6,76 @@ changes the index and not one bit of the payload.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar
 
 from rangestore.codecs.interface import Codec, Encoded, Payload, Plane, TileDecoder
-from rangestore.codecs.predictive.fitting import fit_blocks, fit_zones
-from rangestore.codecs.predictive.model import Model, read_model, write_model
-from rangestore.codecs.predictive.tiles import residuals_of, tile_reader, write_tiles
+from rangestore.codecs.predictive.clustering import fit_blocks
+from rangestore.codecs.predictive.fitting import fit_zones
+from rangestore.codecs.predictive.layout import ALL_TAPS, NEAR_TAPS
+from rangestore.codecs.predictive.model import MAX_PREDICTORS, Model, read_model, write_model
+from rangestore.codecs.predictive.reading import TileReader
+from rangestore.codecs.predictive.tiles import residuals_of, write_tiles
 from rangestore.entropy.tables import read_tables
+from rangestore.errors import OptionError
+
+_QUICK_PIXELS = 1 << 18
+_MIXED_GAIN = 0.012
+"""In bit/px. Air, tissue and bone differ by this much; most terrain does not."""
 
 
 @dataclass(frozen=True)
 class Predictive(Codec):
     name: ClassVar[str] = "predictive"
 
+    taps: int | None = None
+    """12, or 24, which is smaller and slower. By default it follows the effort."""
+    predictors: int | None = None
+    """The most that a chunk may have, from 1 to 32. By default it follows the effort."""
+
+    def __post_init__(self) -> None:
+        if self.taps not in (None, NEAR_TAPS, ALL_TAPS):
+            raise OptionError(f"The predictive option taps is {self.taps}. Choose 12 or 24.")
+        if self.predictors is not None and not 1 <= self.predictors <= MAX_PREDICTORS:
+            raise OptionError(
+                f"The predictive option predictors is {self.predictors}. Give 1 to 32."
+            )
+
     def encode(self, plane: Plane) -> Encoded:
-        model = fit_zones(plane)
-        if plane.effort == "max":
-            model = fit_blocks(plane, model, 24, 16, 3)._replace(context_bits=2)
-        return _encode(plane, model, 12 if plane.effort == "max" else 10)
+        return min((_encode(plane, model) for model in self._models(plane)), key=lambda e: e.size)
+
+    def _models(self, plane: Plane) -> Iterator[Model]:
+        model, gain = fit_zones(plane)
+        thorough, mixed = plane.effort == "max", gain > _MIXED_GAIN
+        taps, counts = self.taps or (ALL_TAPS if thorough else NEAR_TAPS), []
+        if self.predictors or thorough:
+            counts = [self.predictors] if self.predictors else [2, 32 if mixed else 8]
+        elif plane.effort == "default" and mixed and plane.values.size <= _QUICK_PIXELS:
+            counts = [8]
+        if taps == NEAR_TAPS and counts in ([], [1]):
+            yield model
+            return
+        if self.taps is None and self.predictors is None:
+            yield model
+        # The moments of 8 x 8 blocks take 19 bytes a pixel, so a huge chunk gets larger blocks.
+        block_bits = 3 if thorough and plane.values.size <= 1 << 22 else 4
+        yield from fit_blocks(plane, model, taps, counts or [1], block_bits)
 
     @classmethod
     def tile_decoder(cls, payload: Payload) -> TileDecoder:
         model, at = read_model(payload.shared, payload.shape)
         tables, _ = read_tables(payload.shared, at)
-        return tile_reader(
+        return TileReader(
             payload.body, payload.tile_starts, payload.present, payload.cells, model, tables
         )
 
 
-def _encode(plane: Plane, model: Model, state_bits: int) -> Encoded:
+def _encode(plane: Plane, model: Model) -> Encoded:
     residuals = residuals_of(plane.values, plane.present, plane.cells, model)
-    encoded, first_context = write_tiles(residuals, state_bits)
+    # Few states build faster and stay in the cache, but cannot price a nearly certain zero.
+    zeros, total = residuals.counts[:2, 0].sum(), residuals.counts.sum()
+    fine = zeros > total / 20 or plane.effort == "max"
+    encoded, first_context = write_tiles(residuals, 9 + 2 * fine if total > 1 << 15 else 8 + fine)
     described = write_model(model._replace(first_context=first_context))
     return encoded._replace(shared=described + encoded.shared)

@@ -28,7 +28,7 @@ SMALLEST_BLOCK_BITS = 3
 
 
 def _zone_taps() -> Array:
-    """For each zone, which near taps lie in the tile. The first pixel has one: its cell's middle."""
+    """For each zone, which near taps lie in the tile. The first pixel's is its cell's middle."""
     up, left = TAPS[:NEAR_TAPS].T
     places = [(y, x) for y in (0, 1, 2) for x in (0, 1, 2, TILE - 2, TILE - 1)]
     inside = np.array([(up <= y) & (x - left >= 0) & (x - left < TILE) for y, x in places])
@@ -48,4 +48,6 @@ def _weight_slots(reach: int) -> Array:
 
 
 WEIGHT_SLOTS = {NEAR_TAPS: _weight_slots(2), ALL_TAPS: _weight_slots(3)}
+PLAIN_SLOTS = np.minimum(WEIGHT_SLOTS[NEAR_TAPS], ZONES)
+"""With no predictors by block, one slot serves all inner pixels and stays in the CPU's cache."""
 SLOT_COUNT = ZONES + (TILE >> SMALLEST_BLOCK_BITS)

@@ -27,7 +27,7 @@ MAX_PREDICTORS = 32
 EDGE_WEIGHT_UNIT = 16
 """Zones at a tile's edge have few pixels, so their weights are stored more coarsely."""
 
-_SETTINGS = 7
+_SETTINGS = 6
 
 
 def _stored_zone_weights() -> tuple[Array, Array, Array]:
@@ -49,8 +49,6 @@ class Model(NamedTuple):
     taps: int = NEAR_TAPS
     block_bits: int = 6
     floats: bool = False
-    context_bits: int = 1
-    """There are 2**context_bits contexts to an octave of residual size."""
     first_context: int = 0
 
 
@@ -92,7 +90,7 @@ def write_model(model: Model) -> bytes:
         coder, data = range_coder.start_encoding(), np.empty(16 * model.choices.size + 8, np.uint8)
         _code_choices(coder, data, _choice_models(), model.choices.copy(), count)
         choices = range_coder.finish_encoding(coder, data)
-    settings = [model.floats, model.taps == ALL_TAPS, model.context_bits, model.block_bits]
+    settings = [model.floats, model.taps == ALL_TAPS, model.block_bits]
     settings += [count, model.first_context, len(choices)]
     return pack_numbers(settings) + pack_numbers(_stored(model)) + choices
 
@@ -100,11 +98,10 @@ def write_model(model: Model) -> bytes:
 def read_model(data: Array, shape: Shape) -> tuple[Model, int]:
     """The model at the start of a padded buffer, and the byte after it."""
     settings, at = unpack_numbers(data, 0, _SETTINGS)
-    floats, rich, context_bits, block_bits, count, first_context, length = settings.tolist()
+    floats, rich, block_bits, count, first_context, length = settings.tolist()
     taps = ALL_TAPS if rich else NEAR_TAPS
     if not (
-        0 <= context_bits <= 2
-        and SMALLEST_BLOCK_BITS <= block_bits <= 6
+        SMALLEST_BLOCK_BITS <= block_bits <= 6
         and 0 <= count <= MAX_PREDICTORS
         and 0 <= first_context < 256
     ):
@@ -118,7 +115,7 @@ def read_model(data: Array, shape: Shape) -> tuple[Model, int]:
         stream = padded(data[at : at + length])
         _code_choices(range_coder.start_decoding(stream), stream, _choice_models(), choices, count)
     weights = _weights(stored, count, taps)
-    model = Model(weights, choices, taps, block_bits, bool(floats), context_bits, first_context)
+    model = Model(weights, choices, taps, block_bits, bool(floats), first_context)
     return model, at + length
 
 

@@ -7,8 +7,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
-
 from rangestore.arrays import Array
 from rangestore.codecs.predictive.layout import ALL_TAPS, NEAR_TAPS, REACH, TAPS, WEIGHT_BITS
 from rangestore.kernels import lanes
@@ -23,6 +21,8 @@ ORIGIN = REACH * ROW + REACH * LANES
 PLANE = (TILE + REACH) * ROW
 _BACK = TAPS[:, 0] * ROW + TAPS[:, 1] * LANES
 _MAGNITUDE = 0x7FFF_FFFF
+_HALF = 1 << WEIGHT_BITS - 1
+_SPLIT_CONTEXTS = 8
 # Floats are predicted between 2**-60 and 2**60, so that no sum is subnormal or infinite.
 _LEAST_EXPONENT, _GREATEST_EXPONENT = 67, 187
 
@@ -31,7 +31,7 @@ _LEAST_EXPONENT, _GREATEST_EXPONENT = 67, 187
 def predict_integer(
     pixels: Array, at: int, weights: Array, slot: int, rich: bool
 ) -> tuple[Lanes, Lanes]:
-    """The rounded prediction, and -1 where rounding raised it."""
+    """The rounded prediction, and the fraction that was cut off after adding a half."""
     west = lanes.load(pixels, at - LANES)
     total = (1 << WEIGHT_BITS - 1) - (west << WEIGHT_BITS)
     for tap in range(NEAR_TAPS - 1, -1, -1):
@@ -39,7 +39,7 @@ def predict_integer(
     if rich:
         for tap in range(NEAR_TAPS, ALL_TAPS):
             total += lanes.load(weights, slot + tap * LANES) * lanes.load(pixels, at - _BACK[tap])
-    return west + (total >> WEIGHT_BITS), total & 1 << WEIGHT_BITS - 1 == 0
+    return west + (total >> WEIGHT_BITS), total & (1 << WEIGHT_BITS) - 1
 
 
 @inline
@@ -68,12 +68,26 @@ def tame_float(integer: Lanes) -> Lanes:
 @inline
 def nearby_size(sizes: Array, at: int) -> Lanes:
     """A weighted sum of the sizes of the residuals around a pixel."""
+    if at < ORIGIN + TILE * LANES:
+        return lanes.load(sizes, at - LANES) * 6.0 + lanes.load(sizes, at - 2 * LANES) * 4.0
     far = lanes.load(sizes, at - _BACK[9]) + lanes.load(sizes, at - _BACK[8])
     far += lanes.load(sizes, at - _BACK[7]) + lanes.load(sizes, at - _BACK[6])
     middle = lanes.load(sizes, at - _BACK[5]) + lanes.load(sizes, at - _BACK[4])
     middle += lanes.load(sizes, at - _BACK[3]) + lanes.load(sizes, at - _BACK[2])
     near = lanes.load(sizes, at - ROW) + lanes.load(sizes, at - LANES)
     return (far * 0.5 + middle) + near * 2.0
+
+
+@inline
+def _distance(first: Lanes, second: Lanes) -> Lanes:
+    return lanes.to_float(lanes.maximum(first - second, second - first) & _MAGNITUDE)
+
+
+@inline
+def _slope(pixels: Array, at: int) -> Lanes:
+    corner = lanes.load(pixels, at - ROW - LANES)
+    west, north = lanes.load(pixels, at - LANES), lanes.load(pixels, at - ROW)
+    return _distance(west, corner) + _distance(north, corner)
 
 
 @inline
@@ -87,26 +101,33 @@ def guess_and_context(
     high: Lanes,
     rich: bool,
     floats: bool,
-    context_bits: int,
 ) -> tuple[Lanes, Lanes, Lanes]:
     """The prediction within the cell's range, whether to negate its residual, and the context."""
     nearby = nearby_size(sizes, at)
     if floats:
-        guess, negate = predict_float(pixels, at, weights, slot, rich), lanes.splat(0)
+        guess = predict_float(pixels, at, weights, slot, rich)
+        negate = doubtful = lanes.splat(0)
         guess = lanes.minimum(lanes.maximum(guess, low), high)
         exponent = lanes.maximum(tame_float(guess) >> 23 & 255, _LEAST_EXPONENT)
         nearby *= lanes.float_of_bits(278 - exponent << 23)
     else:
-        guess, negate = predict_integer(pixels, at, weights, slot, rich)
-        guess = lanes.minimum(lanes.maximum(guess, low), high)
-    # A float's leading bits are a logarithm.
+        guess, fraction = predict_integer(pixels, at, weights, slot, rich)
+        guess, negate = lanes.minimum(lanes.maximum(guess, low), high), fraction < _HALF
+        if rich and at >= ORIGIN + ROW:
+            nearby += lanes.minimum(_slope(pixels, at), nearby + 4.0) * 0.5
+        doubtful = (fraction + _HALF // 2 & _HALF == 0) & 1
+    # A float's leading bits are a logarithm: here, two contexts to an octave.
     bits = lanes.bits_of_float(lanes.minimum(nearby + 1.0, 2.0**36)) - (127 << 23)
-    return guess, negate, bits >> 23 - context_bits
+    context, split = bits >> 22, _SPLIT_CONTEXTS
+    if rich:
+        # Where residuals are small, it matters whether a prediction fell between two integers.
+        context = lanes.select(context < split, context + context + doubtful, context + split)
+    return guess, negate, context
 
 
 @inline
 def fold_residual(value: Lanes, guess: Lanes, negate: Lanes) -> Lanes:
-    """0, -1, 1, -2, ... become 0, 1, 2, 3, ..., or the reverse signs, so that the likelier is first."""
+    """0, -1, 1, -2, ... become 0, 1, 2, 3, ...; or with signs reversed, the likelier first."""
     residual = (guess - value ^ negate) - negate
     return residual << 1 ^ residual >> 31
 
@@ -144,25 +165,16 @@ def remember(
 def start_row(pixels: Array, sizes: Array, y: int, middle: Lanes, floats: bool) -> None:
     """Fill the margins that a row reads."""
     at = ORIGIN + y * ROW
-    west = lanes.load(pixels, at - ROW)
+    west, first = lanes.load(pixels, at - ROW), lanes.load(sizes, at - ROW)
     if y == 0:
-        west = tame_float(middle) if floats else middle
+        west, first = tame_float(middle) if floats else middle, lanes.splat(0.0)
     lanes.store(pixels, at - LANES, west)
-    first, last = lanes.load(sizes, at - ROW), lanes.load(sizes, at - ROW + (TILE - 1) * LANES)
+    lanes.store(pixels, at - ROW - LANES, west)
+    last = lanes.load(sizes, at - ROW + (TILE - 1) * LANES)
     for margin in range(2):
         lanes.store(sizes, at - (margin + 1) * LANES, first)
+        lanes.store(sizes, at - ROW - (margin + 1) * LANES, first)
         lanes.store(sizes, at - ROW + (TILE + margin) * LANES, last)
-
-
-@inline
-def mirror_first_row(sizes: Array, x: int) -> None:
-    """Above a tile, sizes repeat the latest of its first row."""
-    at = ORIGIN + np.int64(x) * LANES
-    size = lanes.load(sizes, at - LANES) if x else lanes.splat(0.0)
-    for ahead in range(3):
-        lanes.store(sizes, at - ROW + ahead * LANES, size)
-        lanes.store(sizes, at - 2 * ROW + ahead * LANES, size)
-    if x == 0:
-        for behind in range(1, 3):
-            for up in range(3):
-                lanes.store(sizes, at - up * ROW - behind * LANES, size)
+    for x in range(-2 * LANES, (TILE + 2) * LANES if y < 2 else 0, LANES):
+        above = lanes.load(sizes, ORIGIN + x) if y else lanes.splat(0.0)
+        lanes.store(sizes, ORIGIN - ROW + x, above)

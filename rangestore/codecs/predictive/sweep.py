@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import threading
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +22,7 @@ from rangestore.kernels import lanes
 from rangestore.kernels.bitmap import TILE
 from rangestore.kernels.compile import inline, kernel
 from rangestore.kernels.lanes import LANES
+from rangestore.kernels.scratch import thread_arrays
 
 _SLOT = ALL_TAPS * LANES
 _SPAN_BITS = 4
@@ -44,21 +44,10 @@ class Work(NamedTuple):
     tiles: Array
 
 
-_THREAD = threading.local()
-
-
 def work_arrays() -> Work:
-    """This thread's scratch. Fresh memory would cost more in page faults than a small decode."""
-    if not hasattr(_THREAD, "work"):
-        sizes = PLANE, PLANE, SLOT_COUNT * _SLOT, _SPAN_WORDS, TILE * LANES, TILE * LANES
-        pixels, residuals, *rest = (_aligned(size) for size in (*sizes, LANES * _AREA))
-        _THREAD.work = Work(pixels, residuals.view(np.float32), *rest)
-    return _THREAD.work
-
-
-def _aligned(size: int) -> Array:
-    spare = np.zeros(size + 16, np.int32)
-    return spare[-spare.ctypes.data // 4 % 16 :][:size]
+    sizes = PLANE, PLANE, SLOT_COUNT * _SLOT, _SPAN_WORDS, TILE * LANES, TILE * LANES, LANES * _AREA
+    pixels, residuals, *rest = thread_arrays(sizes)
+    return Work(pixels, residuals.view(np.float32), *rest)
 
 
 @inline
@@ -84,10 +73,9 @@ def _load_row(
     tile = lanes.load(tiles, first)
     top, col = tile >> 16, tile & 0xFFFF
     if y & 7 == 0:
-        cell_row = lanes.minimum((top * TILE + y) >> cell_bits, len(low) - 1) * low.shape[1]
+        cell_row = ((top * TILE + y) >> cell_bits) * low.shape[1]
         for span in range(_SPANS):
-            cell = (col * TILE + (span << _SPAN_BITS)) >> cell_bits + 1
-            cell = cell_row + lanes.minimum(cell, low.shape[1] - 1)
+            cell = cell_row + ((col * TILE + (span << _SPAN_BITS)) >> cell_bits + 1)
             lanes.store(work.spans, _LOW + span * LANES, lanes.gather(low, cell))
             lanes.store(work.spans, _HIGH + span * LANES, lanes.gather(high, cell))
     word = (top * TILE + y) * present.shape[1] + 2 * col
@@ -138,13 +126,13 @@ def find_residuals(
     values: Array,
     tiles: Array,
     geometry: tuple[Array, Array, Array, int],
-    model: tuple[Array, Array, Array, int, bool, bool, bool, int],
+    model: tuple[Array, Array, Array, int, bool, bool, bool],
     work: Work,
     numbers: Array,
     contexts: Array,
 ) -> None:
     """Folded residuals and their contexts, [tile, row, column]. Tiles are `row << 16 | column`."""
-    weights, slots, choices, block_bits, predicted, rich, floats, context_bits = model
+    weights, slots, choices, block_bits, predicted, rich, floats = model
     pixels, sizes, line = work.pixels, work.sizes, work.line
     _start_sweep(work, weights)
     for first in range(0, len(tiles), LANES):
@@ -162,11 +150,9 @@ def find_residuals(
             for span in range(_SPANS):
                 low, high, varied, coded = _span(work, span, predicted)
                 for x in range(span << _SPAN_BITS, (span + 1) << _SPAN_BITS):
-                    if y == 0:
-                        pixel.mirror_first_row(sizes, x)
                     at, slot = ORIGIN + y * ROW + x * LANES, slots[y, x] * _SLOT
                     guess, negate, context = pixel.guess_and_context(
-                        pixels, sizes, at, work.weights, slot, low, high, rich, floats, context_bits
+                        pixels, sizes, at, work.weights, slot, low, high, rich, floats
                     )
                     active, coded = coded << 31 >> 31, coded >> 1
                     value = lanes.select(active, lanes.load(line, x * LANES), guess)
@@ -186,13 +172,13 @@ def decode_tiles(
     starts: Array,
     tiles: Array,
     geometry: tuple[Array, Array, Array, int],
-    model: tuple[Array, Array, Array, int, bool, bool, bool, int],
+    model: tuple[Array, Array, Array, int, bool, bool, bool],
     coding: tuple[Array, int, int, int, int],
     work: Work,
     out: Array,
 ) -> None:
     """The inverse of `find_residuals`, from each tile's stream."""
-    weights, slots, choices, block_bits, predicted, rich, floats, context_bits = model
+    weights, slots, choices, block_bits, predicted, rich, floats = model
     entries, state_bits, first_context, last_table, reload_mask = coding
     pixels, sizes, line = work.pixels, work.sizes, work.line
     _start_sweep(work, weights)
@@ -205,13 +191,11 @@ def decode_tiles(
             for span in range(_SPANS):
                 low, high, varied, coded = _span(work, span, predicted)
                 for x in range(span << _SPAN_BITS, (span + 1) << _SPAN_BITS):
-                    if y == 0:
-                        pixel.mirror_first_row(sizes, x)
                     if x & reload_mask == 0:
                         reader = reload_lanes(body, reader)
                     at, slot = ORIGIN + y * ROW + x * LANES, slots[y, x] * _SLOT
                     guess, negate, context = pixel.guess_and_context(
-                        pixels, sizes, at, work.weights, slot, low, high, rich, floats, context_bits
+                        pixels, sizes, at, work.weights, slot, low, high, rich, floats
                     )
                     active, coded = coded << 31 >> 31, coded >> 1
                     table = lanes.minimum(lanes.maximum(context - first_context, 0), last_table)

@@ -1,0 +1,27 @@
+"""Tile decoders that can put each row to use while it is still in the CPU's cache."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+from rangestore.arrays import Array
+from rangestore.raster.window import Window
+
+
+class DirectDecoder(ABC):
+    """A `TileDecoder` with shortcuts for the two commonest uses of its tiles."""
+
+    is_direct: bool
+    """Whether the shortcuts work on this chunk."""
+
+    @abstractmethod
+    def place(
+        self, tiles: Array, window: Window, out: Array, origin: tuple[int, int], fill: int
+    ) -> None:
+        """Write the low 16 bits of a window's pixels into a uint16 plane, from `origin` on."""
+
+    @abstractmethod
+    def match(
+        self, tiles: Array, depths: Array, first: int, last: int, pending: Array, hits: Array
+    ) -> None:
+        """Set in `hits` the pending pixels from `first` to `last`, all in each tile's top rows."""

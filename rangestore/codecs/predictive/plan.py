@@ -1,0 +1,74 @@
+"""What the kernels are given for a chunk, and which of them suits it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from rangestore.arrays import Array
+from rangestore.codecs.cells import Cells
+from rangestore.codecs.predictive.layout import NEAR_TAPS, PLAIN_SLOTS, WEIGHT_SLOTS
+from rangestore.codecs.predictive.model import Model
+from rangestore.codecs.predictive.narrow_row import SPAN_LIMIT, WEIGHT_LIMIT
+from rangestore.kernels.bitmap import TILE
+from rangestore.kernels.compile import brief_kernel
+from rangestore.kernels.lanes import LANES, WIDE_LANES
+
+
+class Plan:
+    def __init__(self, present: Array, cells: Cells | None, model: Model) -> None:
+        size = 16 if cells is None else cells.size
+        grid = len(present) // size, present.shape[1] * TILE // (2 * size)
+        low, high = np.zeros((2, *grid), np.int32)
+        widest = (
+            1 << 32
+            if cells is None
+            else _bound_cells(cells.minimum, cells.maximum, size, low, high)
+        )
+        self.geometry = present.view(np.int32), low, high, size.bit_length() - 1
+        self.narrow = widest < SPAN_LIMIT and model.taps == NEAR_TAPS and not model.floats
+        self.narrow = self.narrow and int(np.abs(model.weights).max()) < WEIGHT_LIMIT
+        slots = WEIGHT_SLOTS[model.taps] if model.choices.size else PLAIN_SLOTS
+        self.model: tuple[Any, ...] = model.weights, slots, model.choices, model.block_bits
+        if not self.narrow:
+            self.model += cells is not None, model.taps != NEAR_TAPS, model.floats
+
+    def lanes_of(self, tiles: Array) -> tuple[Array, Array]:
+        """The tiles, with the last repeated to fill the lanes, as numbers and as places."""
+        count = len(tiles) + -len(tiles) % (WIDE_LANES if self.narrow else LANES)
+        filled, places = np.empty((2, count), np.int32)
+        _fill_lanes(tiles, self.geometry[0].shape[1] // 2, filled, places)
+        return filled, places
+
+
+@brief_kernel
+def _fill_lanes(tiles: Array, across: int, filled: Array, places: Array) -> None:
+    for lane in range(len(filled)):
+        tile = tiles[min(lane, len(tiles) - 1)]
+        filled[lane], places[lane] = tile, tile // across << 16 | tile % across
+
+
+@brief_kernel
+def _bound_cells(minimum: Array, maximum: Array, size: int, low: Array, high: Array) -> int:
+    """Fill in ranges for whole tiles, an empty cell getting its tile's. Gives the widest span."""
+    down, across, widest = TILE // size, TILE // (2 * size), 0
+    for top in range(0, len(low), down):
+        for left in range(0, low.shape[1], across):
+            least, most, found = 0, 0, False
+            for turn in range(2):
+                for row in range(top, top + down):
+                    for col in range(left, left + across):
+                        first, last = least, most
+                        inside = row < len(minimum) and col < minimum.shape[1]
+                        if inside and minimum[row, col] <= maximum[row, col]:
+                            first, last = (
+                                np.int64(np.int32(minimum[row, col])),
+                                np.int64(np.int32(maximum[row, col])),
+                            )
+                            least = min(least, first) if found else first
+                            most, found = max(most, last) if found else last, True
+                        if turn:
+                            low[row, col], high[row, col] = first, last
+            widest = max(widest, most - least)
+    return widest

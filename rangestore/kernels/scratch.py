@@ -1,0 +1,35 @@
+"""Work arrays that a thread keeps. Page faults on fresh memory cost more than a small decode."""
+
+from __future__ import annotations
+
+import threading
+
+import numpy as np
+
+from rangestore.arrays import Array
+
+_THREAD = threading.local()
+_MOST_KEPT = 1 << 19
+
+
+def thread_scratch(name: str, size: int) -> Array:
+    """int32 that holds anything, and is this thread's until it next asks for the name."""
+    if size > _MOST_KEPT:
+        return _aligned(size)
+    kept = vars(_THREAD)
+    if len(kept.get(name, ())) < size or name not in kept:
+        kept[name] = _aligned(size)
+    return kept[name][:size]
+
+
+def thread_arrays(sizes: tuple[int, ...]) -> tuple[Array, ...]:
+    """int32 arrays of these sizes: the same ones whenever this thread asks."""
+    kept, name = vars(_THREAD), repr(sizes)
+    if name not in kept:
+        kept[name] = tuple(map(_aligned, sizes))
+    return kept[name]
+
+
+def _aligned(size: int) -> Array:
+    spare = np.zeros(size + 16, np.int32)
+    return spare[-spare.ctypes.data // 4 % 16 :][:size]

@@ -1,0 +1,139 @@
+"""Sizes beside the best peers, lossless and under error bounds. Ours include the index."""
+
+import sys
+import tempfile
+import time
+from collections import Counter
+from pathlib import Path
+from statistics import geometric_mean
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import rangestore
+from rangestore.chunk.reader import Chunk
+from tests.benchmarks import peers
+from tests.benchmarks.measuring import PICTURES, data_folder, publish, table
+
+DECIMAL = ("slovenia", "ahn")
+
+
+def short(path):
+    return path.stem.split("_")[0]
+
+
+def totals(pieces, sizes_of):
+    return sum((Counter(sizes_of(piece)) for piece in pieces), Counter())
+
+
+def our_bytes(pieces, **settings):
+    return sum(len(peers.ours(piece, **settings)) for piece in pieces)
+
+
+def rate(size, pieces):
+    return 8 * size / sum(piece.values.size for piece in pieces)
+
+
+def store_bytes(path, **options):
+    with tempfile.TemporaryDirectory() as folder:
+        rangestore.compress(path, folder, **options)
+        return sum(file.stat().st_size for file in Path(folder).rglob("*") if file.is_file())
+
+
+def seconds(job, pieces):
+    start = time.process_time()
+    for piece in pieces:
+        job(piece)
+    return time.process_time() - start
+
+
+def srtm(data):
+    rows, sums, speed = [], Counter(), Counter()
+    for path in sorted((data / "dem").glob("*.hgt")):
+        pieces = peers.pieces_of(path)
+        sizes = totals(pieces, peers.lossless_sizes)
+        sizes |= {"default": store_bytes(path), "max": store_bytes(path, effort="max")}
+        sums += sizes
+        filled = [piece.filled() for piece in pieces]
+        speed["JPEG XL"] += seconds(peers.jpeg_xl, filled)
+        speed["max"] += seconds(lambda piece: peers.ours(piece, effort="max"), pieces)
+        shown = ("ZSTD", "pcodec", "JPEG XL", "default", "max")
+        rows.append([short(path), *(f"{rate(sizes[name], pieces):.3f}" for name in shown)])
+    header = ["Bit/px", "ZSTD 9 with predictor", "pcodec", "JPEG XL", "Ours", 'Ours, `effort="max"`']
+    results = [
+        ["Default ÷ JPEG XL", "at most 1.03", f"{sums['default'] / sums['JPEG XL']:.3f}"],
+        ["Default ÷ ZSTD 9 with predictor", "at most 0.68", f"{sums['default'] / sums['ZSTD']:.3f}"],
+        ["Max ÷ JPEG XL", "at most 0.97", f"{sums['max'] / sums['JPEG XL']:.3f}"],
+        ["Max's encoding speed ÷ JPEG XL's", "above 1", f"{speed['JPEG XL'] / speed['max']:.2f}"],
+    ]
+    return table(header, rows) + "\n" + table(["Five whole stores", "Target", "Result"], results)
+
+
+def floats(data):
+    rows, noisy, shown = [], Counter(), ("ZSTD", "LERC", "pcodec", "JPEG XL")
+    for path in sorted((data / "dem").glob("*.tif")):
+        pieces = peers.pieces_of(path)
+        sizes, size = totals(pieces, peers.lossless_sizes), our_bytes(pieces)
+        decimal, best = short(path) in DECIMAL, min(sizes.values())
+        noisy += {} if decimal else Counter(ours=size, best=best)
+        rates = [f"{rate(each, pieces):.2f}" for each in (*(sizes[name] for name in shown), size)]
+        rows.append([short(path), *rates, f"{size / best:.3f}", "at most 0.70" if decimal else ""])
+    rows.append(["The noisy ones", *[""] * 5, f"{noisy['ours'] / noisy['best']:.3f}", "at most 1.0"])
+    return table(["Bit/px", *shown, "Ours", "Ours ÷ best", "Target"], rows)
+
+
+def bounded(data):
+    cases = []
+    for path in sorted(path for path in (data / "dem").iterdir() if path.suffix != ".tsv"):
+        pieces = peers.pieces_of(path)
+        for bound in (0.001, 0.01, 0.1, 1) if pieces[0].values.dtype.kind == "f" else (1, 5):
+            sizes = totals(pieces, lambda piece, bound=bound: peers.bounded_sizes(piece, bound))
+            chunks = [peers.ours(piece, max_error=bound) for piece in pieces]
+            sizes["ours"] = sum(map(len, chunks))
+            cases.append({name: rate(size, pieces) for name, size in sizes.items()})
+            used = {Chunk(chunk).index.codec for chunk in chunks}
+            print(short(path), bound, *(f"{n} {r:.3f}" for n, r in cases[-1].items()), *used)
+    ours, lerc = (np.array([case[name] for case in cases]) for name in ("ours", "LERC"))
+    peer = np.array([min(case["SZ3"], case["SPERR"]) for case in cases])
+    high, low = (ours / peer)[peer > 1], ((ours - 0.03) / peer)[peer <= 1]
+    plot_bounded(cases)
+    results = [
+        [f"÷ LERC with ZSTD, geometric mean of {len(cases)}", "at most 0.68", geometric_mean(ours / lerc)],
+        [f"÷ the better of SZ3 and SPERR above 1 bit/px, mean of {len(high)}", "at most 0.92", geometric_mean(high)],
+        ["The same, worst case", "at most 1.05", high.max()],
+        [f"Less 0.03 bit/px, ÷ that peer below 1 bit/px, worst of {len(low)}", "at most 1.1", low.max()],
+    ]
+    return table(["Our size", "Target", "Result"], [[*row[:2], f"{row[2]:.3f}"] for row in results])
+
+
+def plot_bounded(cases):
+    figure = Figure(figsize=(7, 3.8), layout="constrained")
+    axes, ours = figure.subplots(), np.array([case["ours"] for case in cases])
+    for name, marker in ("LERC", "s"), ("SZ3", "o"), ("SPERR", "^"):
+        axes.loglog(ours, [case[name] for case in cases] / ours, marker, label=name, alpha=0.75)
+    axes.axhline(1, color="k", linewidth=1)
+    axes.set(xlabel="rangestore, bit/px with its index", ylabel="peer's size ÷ rangestore's")
+    axes.set_yticks([1, 1.5, 2, 3, 5, 10], ["1", "1.5", "2", "3", "5", "10"])
+    axes.tick_params(axis="y", which="minor", labelleft=False)
+    axes.set_title("Eleven DEMs at each error bound: above the line, rangestore is smaller")
+    axes.legend()
+    figure.savefig(PICTURES / "bounded.png", dpi=90)
+
+
+def medical(data):
+    rows = []
+    for name in "ct_liver", "mr_thigh_t2":
+        with tempfile.TemporaryDirectory() as folder:
+            slices = rangestore.compress(data / "medical" / name, folder).read()
+        ls, xl = (sum(len(peer(one)) for one in slices) for peer in (peers.jpeg_ls, peers.jpeg_xl))
+        plain, most = (store_bytes(data / "medical" / name, effort=e) for e in ("default", "max"))
+        rates = [f"{8 * size / slices.size:.3f}" for size in (ls, xl, plain, most)]
+        rows.append([name, *rates, f"{plain / ls:.3f}", f"{most / xl:.3f}"])
+    header = ["Bit/px", "JPEG-LS", "JPEG XL", "Ours", "Ours, max"]
+    return table([*header, "Ours ÷ JPEG-LS (at most 0.97)", "Max ÷ JPEG XL (at most 1.0)"], rows)
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (srtm, floats, bounded, medical)}
+    for chosen in sys.argv[1:] or parts:
+        publish("benchmarks.md", chosen, parts[chosen](data_folder()))

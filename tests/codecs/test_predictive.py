@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+
+from rangestore.codecs.predictive import Predictive, plan
+from rangestore.errors import OptionError
+from tests.support import decode_payload, payload_of, plane_of, round_trip, terrain, voids
+
+SHAPE = (200, 330)
+
+
+def coast(seed=0, **settings):
+    """Flat sea, hills and voids."""
+    return plane_of(np.maximum(terrain(SHAPE, seed), 150), ~voids(SHAPE, seed + 1), **settings)
+
+
+@pytest.mark.parametrize("cell_size", [8, 16])
+@pytest.mark.parametrize("predictors", [None, 4])
+def test_the_fast_kernels_agree_with_the_general_ones(monkeypatch, cell_size, predictors):
+    codec, plane = Predictive(predictors=predictors), coast(cell_size=cell_size)
+    fast, decoded = round_trip(codec, plane)
+    assert codec.tile_decoder(payload_of(plane, fast)).is_direct
+    monkeypatch.setattr(plan, "SPAN_LIMIT", 0)
+    assert codec.encode(plane).body == fast.body
+    general = decode_payload(codec, payload_of(plane, fast))
+    np.testing.assert_array_equal(general[plane.valid], decoded[plane.valid])
+
+
+@pytest.mark.parametrize("effort", ["fast", "default", "max"])
+@pytest.mark.parametrize("span", [1, 16383, 16384, 2**32 - 1])
+def test_any_span_round_trips(effort, span):
+    values = np.random.default_rng(0).choice([0, span // 2, span], (70, 130)) - 2**31
+    round_trip(Predictive(), plane_of(values, effort=effort))
+
+
+def test_a_constant_changes_the_index_and_not_the_payload():
+    plane = coast()
+    moved = plane_of(plane.values + 123_456, plane.valid)
+    first, second = Predictive().encode(plane), Predictive().encode(moved)
+    assert (first.body, first.shared) == (second.body, second.shared)
+
+
+def test_flat_cells_take_no_bits():
+    assert Predictive().encode(plane_of(np.full(SHAPE, 7))).body == b""
+
+
+def test_more_effort_finds_the_two_textures_of_a_plane():
+    noise = np.random.default_rng(0).normal(size=(256, 256)) * 6
+    values = np.vstack([noise[:128], noise[128:].cumsum(axis=1).cumsum(axis=1)])
+    fast, most = (round_trip(Predictive(), plane_of(values, effort=e))[0] for e in ("fast", "max"))
+    assert most.size < 0.95 * fast.size
+
+
+@pytest.mark.parametrize("options", [{"taps": 13}, {"predictors": 0}, {"predictors": 33}])
+def test_a_wrong_option_is_named(options):
+    with pytest.raises(OptionError, match=next(iter(options))):
+        Predictive(**options)
