@@ -25,7 +25,8 @@ _USUAL_STEPS = 25
 
 
 def finite_number(value: Any, name: str) -> Number:
-    if not math.isfinite(found := number(value, name)):
+    found = value if type(value) is float and value == value else number(value, name)
+    if not math.isfinite(found):
         raise OptionError(f"{name} is {found}. Give a finite number.")
     return found
 
@@ -39,6 +40,7 @@ def levels_of(
             raise OptionError("Give the levels either as a list, or by step, min and max.")
         is_list = isinstance(levels, Iterable) and getattr(levels, "ndim", 1) > 0
         given = levels if is_list and not isinstance(levels, str) else [levels]
+        given = given.tolist() if hasattr(given, "tolist") and is_list else given
         listed = sorted({finite_number(level, "A level") for level in given})
         if not 0 < len(listed) <= MOST_LEVELS:
             raise OptionError(f"There are {len(listed):,} levels. Give 1 to {MOST_LEVELS:,}.")

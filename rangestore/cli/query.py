@@ -44,7 +44,7 @@ if TYPE_CHECKING:
     "-o",
     "--output",
     metavar="FILE",
-    help="Also write the mask (.tif, .nii, .nii.gz) or polygons (.geojson, .gpkg).",
+    help="Also write the mask (.tif, .nii, .nii.gz), polygons (.geojson, .gpkg) or a map (.png).",
 )
 @minimum_options
 @overwrite_flag

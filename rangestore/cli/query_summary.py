@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Any
 
 from rangestore.cli.printing import area_text, share_text, size_text
@@ -62,7 +63,10 @@ def _size(answer: dict[str, Any]) -> tuple[str, str]:
 def _margin_fields(answer: dict[str, Any]) -> Fields:
     if "max_error" not in answer:
         return []
-    fields: Fields = [("lossy", f"compression moved values by up to {answer['max_error']:.6g}")]
+    amount = (
+        "an unknown amount" if math.isinf(error := answer["max_error"]) else f"up to {error:.6g}"
+    )
+    fields: Fields = [("lossy", f"compression moved values by {amount}")]
     for side in "certain", "possible":
         size = _size(answer[side])[1]
         known = "" if size.startswith("unknown") else f", {size}"

@@ -35,7 +35,11 @@ def level_table(
     nothing = Curve(np.zeros(len(levels), np.int64), *np.zeros((2, len(levels))))
     by_plane = {plane: found.get(plane, nothing) for plane in selection.planes}
     blocks = (_band_blocks if raster.volume is None else _scan_blocks)(selection, levels, by_plane)
-    frame = pandas.concat(map(pandas.DataFrame, blocks), ignore_index=True)
+    columns = {
+        name: np.concatenate([np.broadcast_to(block[name], len(levels)) for block in blocks])
+        for name in blocks[0]
+    }
+    frame = pandas.DataFrame(columns, copy=False)
     units = {value_units(raster, plane) for plane in selection.planes}
     frame.attrs |= {"units": units.pop() if len(units) == 1 else None, "above": above}
     return frame

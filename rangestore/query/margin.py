@@ -23,10 +23,14 @@ NOTHING = Bounds(0, 0, True, True)
 
 
 def stored_errors(selection: Selection, table: ChunkTable) -> Errors:
-    """Over the selection's planes. What was measured is never more than the store's bound."""
+    """Over the selection's planes. Infinite where it is unknown.
+
+    The table has what was measured, or the bound for a chunk that another program wrote.
+    """
     layout = selection.files.layout
     largest = np.zeros(layout.raster.plane_count)
-    np.maximum.at(largest, layout.place(table.column("number"))[0], table.column("largest_error"))
+    known = np.nan_to_num(table.column("largest_error"), nan=math.inf, posinf=math.inf)
+    np.maximum.at(largest, layout.place(table.column("number"))[0], known)
     errors: Errors = {}
     for plane in selection.planes:
         meaning = layout.raster.band(plane).scale, layout.raster.band(plane).offset

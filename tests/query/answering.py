@@ -83,11 +83,11 @@ def watch_decoding(monkeypatch):
     """A list that gains the number of tiles of every decoding from now on."""
     from rangestore.chunk.reader import Chunk
 
-    seen, tiles = [], Chunk.tiles
+    seen, decoder = [], Chunk._decoder
 
     def watched(chunk, wanted):
-        seen.extend([len(wanted)] if len(wanted) else [])
-        return tiles(chunk, wanted)
+        seen.append(len(wanted))
+        return decoder(chunk, wanted)
 
-    monkeypatch.setattr(Chunk, "tiles", watched)
+    monkeypatch.setattr(Chunk, "_decoder", watched)
     return seen

@@ -52,6 +52,23 @@ def test_each_scaled_band_has_its_own_rows_within_a_geometry(tmp_path, above):
     assert "band" not in store.levels(band=2)
 
 
+@pytest.mark.parametrize("grid", ["degrees", "polar"])
+def test_flat_water_and_stray_values_are_counted(tmp_path, grid):
+    values = np.rint(hills("float32").clip(250))
+    values[::37, ::71] += np.float32(np.pi)
+    store = store_of(tmp_path, values, GRIDS[grid], codec="predictive")
+    check(store.levels([249, 250, 253.5, 400]), values.astype(float), pixel_areas(store))
+    heights = np.where((values > 250) & (values < 300), values.astype(float), np.nan)
+    table = store.query(250, 300, inclusive="neither").levels([250, 270, 400])
+    check(table, heights, pixel_areas(store))
+
+
+def test_levels_may_be_crowded(tmp_path):
+    values, levels = hills("float32"), [-1e9, *np.arange(250, 260, 0.01).tolist(), 1e9]
+    counts = store_of(tmp_path, values).levels(levels)["count"]
+    assert counts.tolist() == [((values <= level) & (values != -999)).sum() for level in levels]
+
+
 def test_a_level_is_compared_as_a_bound_is(tmp_path):
     store = store_of(tmp_path, np.full((70, 90), 100.1, "float32"))
     for above in False, True:

@@ -1,0 +1,137 @@
+"""Adding decoded tiles to the bins between levels, each pixel weighted by its area.
+
+`tiles` are the numbers of the tiles, and only their pixels in `bitmap` count. Knots are those of
+`Ground.knots`. Neighbours add to different copies of a sum, so that none waits for another.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rangestore.arrays import Array
+from rangestore.kernels.bitmap import TILE
+from rangestore.kernels.compile import inline, kernel
+
+COPIES = 4
+SLACK = 64
+"""Rounding a slope moves a pixel's share by less than this."""
+BUCKETS = 1 << 14
+
+
+@inline
+def piece_bits(bitmap: Array, y: int, left: int, piece: int) -> int:
+    word = bitmap[y, left >> 6] >> (left & 63)
+    return word if piece == TILE else word & ((1 << piece) - 1)
+
+
+@kernel
+def add_to_histogram(
+    integers: Array,
+    places: tuple[Array, Array],
+    weights: tuple[Array, int],
+    packing: tuple[int, int, float, float],
+    histogram: Array,
+) -> None:
+    """One addition a pixel gives both count and area: `one`, plus the area in steps above `base`.
+
+    `histogram` has `COPIES` entries for each integer from `least` on. Its length is a power of 2.
+    """
+    (tiles, bitmap), (knots, piece), (least, one, base, steps) = places, weights, packing
+    wrap = np.uint64(len(histogram) - 1)  # Whatever was decoded stays in bounds.
+    for slot in range(len(tiles)):
+        top, left = tiles[slot] // bitmap.shape[1] * TILE, tiles[slot] % bitmap.shape[1] * TILE
+        for first in range(0, TILE, piece):
+            knot = (left + first) // piece
+            for y in range(top, top + TILE):
+                word, row = piece_bits(bitmap, y, left + first, piece), integers[slot, y - top]
+                if not word:
+                    continue
+                share = one + SLACK + np.int64(np.rint((knots[y, knot] - base) * steps))
+                slope = np.int64(np.rint((knots[y, knot + 1] - knots[y, knot]) * (steps / piece)))
+                if word == -1:
+                    for x in range(TILE):
+                        place = (np.int64(row[x]) - least) * COPIES + x % COPIES
+                        histogram[np.uint64(place) & wrap] += share
+                        share += slope
+                else:
+                    for x in range(piece):
+                        place = (np.int64(row[np.uint64(first + x)]) - least) * COPIES + x % COPIES
+                        histogram[np.uint64(place) & wrap] += (share + slope * x) * (word >> x & 1)
+
+
+@inline
+def _bucket(height: float, levels: Array, density: float) -> int:
+    """It never falls as the height rises. Buckets 0 and the last lie beyond all levels."""
+    place = (height - levels[0]) * density + 1.5
+    place = place if place > 0 else 0.0
+    return np.int32(place if place < BUCKETS - 1 else BUCKETS - 1.0)
+
+
+@inline
+def _density(levels: Array) -> float:
+    return min(max((BUCKETS - 3) / (levels[-2] - levels[0]), 1e-305), 1e300)
+
+
+@kernel
+def file_levels(levels: Array, bins: Array) -> None:
+    """Each bucket's bin; or where a level divides it, the complement of its first bin."""
+    density, at = _density(levels), 0
+    for bucket in range(BUCKETS):
+        bins[bucket] = first = at
+        while at < len(levels) - 1 and _bucket(levels[at], levels, density) == bucket:
+            bins[bucket], at = ~first, at + 1
+
+
+@kernel
+def add_to_bins(
+    values: Array,
+    places: tuple[Array, Array],
+    weights: tuple[Array, int],
+    meaning: tuple[float, float],
+    filed: tuple[Array, Array],
+    scratch: tuple[Array, Array],
+    sums: Array,
+) -> None:
+    """Add count, area and volume to the bin of the first level that is not below a pixel.
+
+    `sums` is [bin, copy, 4], flat. The last level is infinite, and takes all above the others.
+    """
+    (tiles, bitmap), (knots, piece), (scale, offset) = places, weights, meaning
+    (levels, bins), (heights, buckets) = filed, scratch
+    density = _density(levels)
+    for slot in range(len(tiles)):
+        top, left = tiles[slot] // bitmap.shape[1] * TILE, tiles[slot] % bitmap.shape[1] * TILE
+        for y in range(top, top + TILE):
+            if not bitmap[y, left >> 6]:
+                continue
+            row = values[slot, y - top]
+            for x in range(TILE):
+                heights[x] = np.float64(row[x]) * scale + offset
+            for x in range(TILE):
+                buckets[x] = _bucket(heights[x], levels, density)
+            for first in range(0, TILE, piece):
+                word, knot = piece_bits(bitmap, y, left + first, piece), (left + first) // piece
+                if not word:
+                    continue
+                weight, slope = knots[y, knot], (knots[y, knot + 1] - knots[y, knot]) / piece
+                if word == -1:
+                    for x in range(TILE):
+                        at = bins[np.uint32(buckets[x])]
+                        _add(sums, levels, at, x % COPIES, heights[x], weight + slope * x)
+                else:
+                    for x in range(piece):
+                        if word >> x & 1:
+                            at, height = bins[buckets[first + x]], heights[first + x]
+                            _add(sums, levels, at, x % COPIES, height, weight + slope * x)
+
+
+@inline
+def _add(sums: Array, levels: Array, at: int, copy: int, height: float, weight: float) -> None:
+    if at < 0:
+        at, end = ~at, len(levels) - 1
+        while levels[at] < height:  # Few levels share a bucket, as a rule.
+            at += 1 + (at + 16 < end and levels[at + 16] < height) * 16
+    place = np.uint64((at * COPIES + copy) * 4)
+    sums[place] += 1.0
+    sums[place + np.uint64(1)] += weight
+    sums[place + np.uint64(2)] += weight * (levels[np.uint64(at)] - height)
