@@ -19,6 +19,8 @@ from rangestore.store.destination import new_store
 from rangestore.store.layout import Layout
 from rangestore.store.metadata import metadata_objects
 from rangestore.store.objects import open_objects
+from rangestore.store.overview_levels import level_count
+from rangestore.store.overviews import write_overviews
 from rangestore.store.source import as_source
 from rangestore.store.sharding import shard_of
 from rangestore.store.stored import Stored
@@ -39,6 +41,7 @@ def compress(
     nodata: float | None = None,
     chunks: int | tuple[int, int] = 1024,
     shards: bool | int | tuple[int, ...] | None = None,
+    overviews: bool | int = False,
     zarr_format: int = 3,
     overwrite: bool = False,
     resume: bool = False,
@@ -66,6 +69,7 @@ def compress(
         nodata: The stored value that marks missing pixels, in place of the source's.
         chunks: The side of a chunk, or its rows and columns.
         shards: Pack chunks into Zarr v3 shards: True, or a shard's side or shape in pixels.
+        overviews: Add reduced levels: this many halvings, or with True until 256 pixels are left.
         zarr_format: 3 or 2.
         overwrite: Replace an existing rangestore, once the new one is complete.
         resume: Continue an interrupted compression of the same raster, with the same options.
@@ -99,6 +103,7 @@ def compress(
         )
         layout.form.check()
         layout = dataclasses.replace(layout, shard=shard_of(shards, layout))
+        layout = dataclasses.replace(layout, overviews=level_count(overviews, raster.plane_shape))
         if problem := limit_passed(layout):
             raise OptionError(f"The raster is past a limit: {problem}. Split it.")
         with new_store(target, overwrite, resume, opened.paths) as (objects, checkpoints):
@@ -108,6 +113,7 @@ def compress(
             layout = dataclasses.replace(layout, encoding=settings.record(), separator=separator)
             with progress_bar("Compressing", progress) as show:
                 table = checkpoints.write_chunks(ChunkWriter(objects, layout, settings), opened, show)
+            write_overviews(objects, layout, table)
             for key, data in metadata_objects(layout, table).items():
                 objects.put(key, data)
     return Store(Stored(target))

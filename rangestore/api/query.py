@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from rangestore.api.arguments import bounds_of, whole_number
-from rangestore.output import labelled
+from rangestore.api.arguments import bounds_of, plane_of, whole_number
+from rangestore.output import labelled, reprs
 from rangestore.output.files import PathLike, export_mask
 from rangestore.output.vector import VECTOR_SUFFIXES
 from rangestore.query.area import require_ground
@@ -26,6 +26,17 @@ class Query:
 
     def __init__(self, stored: Stored, selection: Selection) -> None:
         self._stored, self._selection = stored, selection
+
+    def __repr__(self) -> str:
+        return reprs.as_text("Query", self._facts())
+
+    def _repr_html_(self) -> str:
+        return reprs.as_html("Query", self._facts())
+
+    def _facts(self) -> reprs.Facts:
+        if (whole := vars(self).get("_whole")) is not None:  # Its own selection may flood again.
+            return [*whole._facts(), ("connected", "only what joins a seed")]
+        return reprs.query_facts(self._selection)
 
     def count(self) -> int:
         """How many pixels are in range."""
@@ -177,6 +188,16 @@ class Query:
 
         return polygons_of(self, min_pixels, min_area)
 
+    def plot(self, ax: Any = None, *, band: int | None = None, color: Any = None) -> Any:
+        """Draw the result over shaded relief, and give the matplotlib Axes.
+
+        Of several bands or slices, it shows `band`, or else the one with the most matches.
+        """
+        from rangestore.output.pictures import plot
+
+        plane = plane_of(band, self._stored.raster)
+        return plot(self._selection, self._stored.table(), ax, plane, color)
+
     def export(
         self,
         path: PathLike,
@@ -189,9 +210,14 @@ class Query:
         """Write the mask, 1 in range and 0 elsewhere, as a GeoTIFF or NIfTI file.
 
         A name that ends in .geojson (WGS 84) or .gpkg gets polygons, of at least the given size.
+        One that ends in .png, .jpg, .svg or .pdf gets the picture that `plot` draws.
         """
         if min_area or min_pixels or str(path).lower().endswith(VECTOR_SUFFIXES):
             from rangestore.api.regions import write_polygons
 
             return write_polygons(self, path, min_pixels, min_area, overwrite, progress)
+        if str(path).lower().endswith((".png", ".jpg", ".jpeg", ".svg", ".pdf")):
+            from rangestore.output.pictures import save_picture
+
+            return save_picture(self._selection, self._stored.table(), path, overwrite)
         export_mask(self._stored, self._selection, path, overwrite=overwrite, progress=progress)

@@ -9,7 +9,7 @@ import numpy as np
 from rangestore.api.arguments import bounds_of, plane_of, whole_number, window_of
 from rangestore.api.query import Query
 from rangestore.arrays import Array, DType
-from rangestore.output import labelled
+from rangestore.output import labelled, reprs
 from rangestore.output.files import PathLike, export_store
 from rangestore.query.selection import Selection
 from rangestore.store.objects import open_objects
@@ -27,11 +27,35 @@ def open(store: Any, *, storage_options: dict[str, Any] | None = None) -> Store:
     return Store(Stored(open_objects(store, storage_options)))
 
 
+def reindex(
+    store: Any, *, variable: str | None = None, storage_options: dict[str, Any] | None = None
+) -> Store:
+    """Rebuild the index from the chunks, after plain Zarr or xarray has changed or written them.
+
+    Args:
+        store: A rangestore, or a Zarr array or group that was written with a rangestore codec.
+        variable: Which array of a group to index, if several have such a codec.
+        storage_options: For the URL's object store.
+    """
+    from rangestore.store import reindexing
+
+    given = store._stored.objects if isinstance(store, Store) else None
+    objects = given or open_objects(store, storage_options)
+    reindexing.reindex(objects, variable)
+    return Store(Stored(objects))
+
+
 class Store:
     """A compressed raster with its index. Get one from `compress` or `open`."""
 
     def __init__(self, stored: Stored) -> None:
         self._stored = stored
+
+    def __repr__(self) -> str:
+        return reprs.as_text("Store", reprs.store_facts(self._stored))
+
+    def _repr_html_(self) -> str:
+        return reprs.as_html("Store", reprs.store_facts(self._stored))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -65,7 +89,7 @@ class Store:
 
     def info(self) -> dict[str, Any]:
         """Size, ratio, codecs, bytes by section, and the errors that compression measured."""
-        return summarize(self._stored.layout, self._stored.table())
+        return summarize(self._stored.objects, self._stored.layout, self._stored.table())
 
     def read(
         self, window: Any = None, *, band: int | None = None, masked: bool = False, stride: int = 1
@@ -110,6 +134,39 @@ class Store:
     ) -> None:
         """Stream the raster to a tiled GeoTIFF, a COG, or by its suffix a NIfTI file."""
         export_store(self._stored, path, cog=cog, overwrite=overwrite, progress=progress)
+
+    def write(
+        self,
+        array: Any,
+        row: int | None = None,
+        col: int | None = None,
+        *,
+        band: int | None = None,
+        progress: bool | None = None,
+    ) -> None:
+        """Replace a region, wholly or not at all. No pixel outside it changes.
+
+        Args:
+            array: Stored values as `read` gives them, a DataArray, or the path of a raster.
+                Where it has no data, the store will have none.
+            row: Where its first row goes. Without `row` and `col`, its georeferencing places it.
+            col: Where its first column goes.
+            band: The first band or slice to replace, counted from 1, if it does not have them all.
+            progress: Whether to show a bar. By default, only on a terminal.
+        """
+        from rangestore.api.changes import write
+
+        write(self._stored, array, row, col, band, progress)
+
+    def verify(self) -> dict[str, str]:
+        """Check every checksum, and the index against the pixels.
+
+        Returns:
+            What is wrong, by the name of each bad chunk. It is empty for a sound store.
+        """
+        from rangestore.store.verifying import find_problems
+
+        return find_problems(self._stored.objects)
 
     def query(
         self,

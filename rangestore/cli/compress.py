@@ -54,6 +54,7 @@ from rangestore.cli.storage import ShardingCommand, shards_flag
     help="The chunk size (1024).",
 )
 @shards_flag
+@click.option("--overviews", is_flag=True, help="Add reduced levels, for viewers and pictures.")
 @click.option("--zarr-format", type=click.Choice([3, 2]), default=3, help="The Zarr version (3).")
 @click.option("--variable", help="Which array of a netCDF file or Zarr group to take.")
 @click.option("--series", help="Which DICOM series of a folder to take.")

@@ -44,6 +44,8 @@ def info(store: str, every_chunk: bool, as_json: bool) -> None:
 def loss_text(facts: dict[str, Any]) -> str:
     if not facts["measured_max_error"]:
         return "lossless"
+    if facts["measured_max_error"] != facts["measured_max_error"]:
+        return "lossy, by an unknown amount"
     bound = f" (bound {facts['max_error']:g})" if facts["max_error"] else ""
     return f"largest error {facts['measured_max_error']:.4g}{bound}, RMSE {facts['rmse']:.4g}"
 
@@ -76,6 +78,7 @@ def _fields(facts: dict[str, Any], crs: str | None) -> list[tuple[str, str | Non
             "chunks",
             f"{facts['chunks_stored']:,} of {facts['chunks']:,} stored, {sides('chunk_shape')}, cells {sides('cell_shape')}, Zarr v{facts['zarr_format']}",
         ),
+        ("overviews", ", ".join(f"1:{factor}" for factor in facts["overviews"])),
         ("codecs", ", ".join(codecs)),
         ("sections", ", ".join(sections)),
     ]

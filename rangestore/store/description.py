@@ -73,6 +73,8 @@ def limit_passed(layout: Layout) -> str | None:
         or math.prod(shard) > MAX_SHARD_CHUNKS
     ):
         return f"shard {shard} does not fit the shape, or has over {MAX_SHARD_CHUNKS:,} chunks"
+    if type(layout.overviews) is not int or not 0 <= layout.overviews < MAX_SIDE.bit_length():
+        return f"it cannot have {layout.overviews!r} overviews"
     if len(raster.grid.transform or range(6)) != 6:
         return "the transform does not have six numbers"
     if layout.separator not in ("/", ".") or {"", ".", ".."} & set(

@@ -26,6 +26,7 @@ from rangestore.store.nodes import (
     small_array,
 )
 from rangestore.store.objects import Objects
+from rangestore.store.overview_levels import with_overviews
 from rangestore.store.table import SUM_FIELDS, WHOLE_FIELDS, ChunkTable
 
 INDEX = "index"
@@ -33,6 +34,10 @@ _TABLE_ARRAYS = {"entries": "field", "ranges": "end", "sums": "moment"}
 _BOUND_WIDTH = 40
 _MALFORMED = (AttributeError, LookupError, OverflowError, RecursionError, TypeError, ValueError)
 _REMEDY = "Run `rangestore reindex` on it."
+
+
+class NoIndexError(StoreError):
+    """There is no store, or it is not a rangestore."""
 
 
 class Manifest(NamedTuple):
@@ -58,7 +63,7 @@ def metadata_objects(layout: Layout, table: ChunkTable) -> dict[str, bytes]:
         )
     }
     nodes |= raster_nodes(layout) | index_nodes(layout, table)
-    objects = hierarchy(nodes, version)
+    objects = hierarchy(with_overviews(nodes, layout, raster_nodes), version)
     # At a fixed width, a bound that gains nothing cannot make a store larger than a lossless one.
     bound = dump([layout.encoding.get("max_error"), layout.encoding.get("preserve")])
     padding = b" " * (_BOUND_WIDTH - len(bound))
@@ -125,7 +130,7 @@ def read_manifest(objects: Objects) -> Manifest:
         attributes = _member_attributes(objects)
         record = attributes.get(INDEX, {}).get("rangestore")
         if record is None:
-            raise StoreError(
+            raise NoIndexError(
                 f"{objects} is a Zarr store with no rangestore index. If a rangestore codec wrote "
                 "it, run `rangestore reindex` on it; otherwise run `rangestore compress` on it."
             )
@@ -171,7 +176,7 @@ def _member_attributes(objects: Objects) -> dict[str, Json]:
         members = json.loads(root)["metadata"]
         return {key.removesuffix("/.zattrs"): member for key, member in members.items()}
     if objects.get(".zgroup") is None and objects.get(".zarray") is None:
-        raise StoreError(
+        raise NoIndexError(
             f"There is no store at {objects}. Check the path, or make one with `rangestore compress`."
         )
     return {

@@ -10,6 +10,8 @@ import numpy as np
 from rangestore.arrays import Array
 from rangestore.store.layout import Layout
 from rangestore.store.metadata import metadata_objects
+from rangestore.store.objects import Objects
+from rangestore.store.overview_reading import overview_bytes
 from rangestore.store.table import ChunkTable
 
 
@@ -39,7 +41,7 @@ def value_range(layout: Layout, table: ChunkTable) -> tuple[Any, Any]:
     return (ends[:, used].min().item(), ends[:, used].max().item()) if used.any() else (None, None)
 
 
-def summarize(layout: Layout, table: ChunkTable) -> dict[str, Any]:
+def summarize(objects: Objects, layout: Layout, table: ChunkTable) -> dict[str, Any]:
     raster, pixels = layout.raster, math.prod(layout.raster.shape)
     lengths, index, head = (table.column(name) for name in ("length", "index_end", "directory_end"))
     sections = {
@@ -48,6 +50,8 @@ def summarize(layout: Layout, table: ChunkTable) -> dict[str, Any]:
         "pixels": int((lengths - head).sum()),
         "metadata": sum(map(len, metadata_objects(layout, table).values())),
     }
+    if layout.overviews:
+        sections["overviews"] = overview_bytes(objects, layout, table)
     total, (largest, rmse) = sum(sections.values()), measured_errors(layout, table)
     least, most = value_range(layout, table)
     used = table.column("codec")
@@ -64,6 +68,7 @@ def summarize(layout: Layout, table: ChunkTable) -> dict[str, Any]:
         "cell_shape": [layout.cell_size, 2 * layout.cell_size],
         "chunks": layout.chunk_count,
         "chunks_stored": len(table),
+        "overviews": [2 << level for level in range(layout.overviews)],
         "codecs": {
             name or "none": {
                 "chunks": int((used == at).sum()),

@@ -1,0 +1,145 @@
+"""A query's result over shaded relief."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rangestore.arrays import Array
+from rangestore.errors import OptionError, import_extra
+from rangestore.output.drafting import draft_of
+from rangestore.output.files import PathLike
+from rangestore.output.map_frame import Frame, frame_of
+from rangestore.output.relief import grey_levels, shaded_relief
+from rangestore.output.reprs import crs_text, range_text
+from rangestore.output.thumbnails import Thumbnail, match_shares, surface
+from rangestore.query.selection import Selection
+from rangestore.query.tally import tally
+from rangestore.raster.description import Raster
+from rangestore.store.table import ChunkTable
+
+_MATCH, _MISSING = "#0b6fd6", "#f6ecd9"
+_FAINTEST, _STRONGEST = 0.4, 0.72
+"""The opacity of a block with one match, and of one with nothing else."""
+_INCHES, _DOTS_PER_INCH = 8.0, 150
+
+
+def save_picture(selection: Selection, table: ChunkTable, path: PathLike, overwrite: bool) -> None:
+    """It needs no display, and leaves pyplot alone."""
+    figures = import_extra("matplotlib.figure", "plot")
+    with draft_of(path, overwrite) as draft:
+        figure = figures.Figure(_size(selection), _DOTS_PER_INCH, layout="constrained")
+        plot(selection, table, figure.subplots())
+        figure.savefig(draft, format=Path(path).name.rpartition(".")[2].lower(), dpi="figure")
+
+
+def plot(
+    selection: Selection, table: ChunkTable, ax: Any, plane: int | None = None, color: Any = None
+) -> Any:
+    colors = import_extra("matplotlib.colors", "plot")
+    if color is not None and not colors.is_color_like(color):
+        raise OptionError(f"color is {color!r}. Give a matplotlib colour, such as 'red'.")
+    rgb = colors.to_rgb(_MATCH if color is None else color)
+    raster, window = selection.files.layout.raster, selection.window
+    plane = _plane_to_show(selection, table) if plane is None else plane
+    if plane not in selection.planes:
+        raise OptionError(
+            f"The query is of band {selection.planes[0] + 1}, not {plane + 1}. Leave band out."
+        )
+    if ax is None:
+        pyplot = import_extra("matplotlib.pyplot", "plot")
+        ax = pyplot.figure(figsize=_size(selection), layout="constrained").subplots()
+    frame = frame_of(raster, window)
+    _set_axes(ax, frame, selection, plane)
+    to_screen = (_affine(frame) + ax.transData).get_affine().get_matrix()[:2, :2]
+    # A block is wider than a dot of the screen, so drawing cannot drop it. The layout may shrink.
+    step = max(math.ceil(1.25 / np.linalg.svd(to_screen, compute_uv=False).min()), 1)
+    ground = surface(selection.files, table, plane, window, max(step * 2 // 3, 1))
+    shares, is_exact = match_shares(replace(selection, band=plane), table, step)
+    is_image = raster.volume is not None or (raster.dtype == np.uint8 and frame.points_down)
+    grey = grey_levels(ground.values) if is_image else shaded_relief(ground.values, to_screen)
+    is_missing = np.isnan(grey)
+    background = np.where(is_missing[..., None], colors.to_rgb(_MISSING), grey[..., None])
+    _draw(ax, frame, ground, background, "antialiased")
+    overlay = np.empty((*shares.values.shape, 4), np.float32)
+    overlay[..., :3] = rgb
+    overlay[..., 3] = (shares.values > 0) * (_FAINTEST + (_STRONGEST - _FAINTEST) * shares.values)
+    _draw(ax, frame, shares, overlay, "nearest")
+    label = range_text(selection.bounds, raster, plane)
+    if not shares.values.any():
+        label += " (none)"
+    elif not is_exact:
+        label += " (cells that may hold it)"
+    _add_legend(
+        ax, {label: (*rgb, _STRONGEST), **({"no data": _MISSING} if is_missing.any() else {})}
+    )
+    return ax
+
+
+def _plane_to_show(selection: Selection, table: ChunkTable) -> int:
+    """The one with the most matches."""
+    planes = selection.planes
+    counts = tally(selection, table).counts if len(planes) > 1 else {}
+    return max(planes, key=lambda plane: (counts.get(plane, 0), -abs(plane - len(planes) // 2)))
+
+
+def _size(selection: Selection) -> tuple[float, float]:
+    frame = frame_of(selection.files.layout.raster, selection.window)
+    (left, right), (bottom, top) = frame.limits(selection.window)
+    shape = abs(top - bottom) * frame.aspect / (right - left)
+    width, height = _INCHES / max(shape, 1), _INCHES * min(shape, 1)
+    return max(width + 0.9, 5), max(height + 1.2, 2.5)
+
+
+def _set_axes(ax: Any, frame: Frame, selection: Selection, plane: int) -> None:
+    raster, (across, up) = selection.files.layout.raster, frame.limits(selection.window)
+    ax.set(xlim=across, ylim=up, aspect=frame.aspect)
+    ax.set_xlabel(frame.labels[0], parse_math=False)
+    ax.set_ylabel(frame.labels[1], parse_math=False)
+    ax.set_title(_title(raster, plane), fontsize="medium", parse_math=False)
+    ax.ticklabel_format(useOffset=False, style="plain")
+    ax.locator_params(nbins=6, steps=[1, 2, 5, 10], integer=frame.points_down)
+    ax.apply_aspect()
+
+
+def _title(raster: Raster, plane: int) -> str:
+    kind = "band" if raster.volume is None else "slice"
+    place = f"{kind} {plane + 1} of {raster.plane_count}" if raster.plane_count > 1 else None
+    name = " ".join((raster.band(plane).description or "").split())[:60]
+    return ", ".join(filter(None, [name, place, (crs_text(raster) or "")[:60]]))
+
+
+def _affine(frame: Frame) -> Any:
+    from matplotlib.transforms import Affine2D
+
+    return Affine2D(np.reshape([*frame.transform, 0, 0, 1], (3, 3)).astype(float))
+
+
+def _draw(ax: Any, frame: Frame, placed: Thumbnail, pixels: Array, smoothing: str) -> None:
+    (values, step, top, left), limits = placed, (ax.get_xlim(), ax.get_ylim())
+    extent = left, left + step * values.shape[1], top + step * values.shape[0], top
+    ax.imshow(
+        (np.clip(pixels, 0, 1) * 255).round().astype(np.uint8),
+        extent=extent,
+        origin="upper",
+        aspect=frame.aspect,
+        interpolation=smoothing,
+        transform=_affine(frame) + ax.transData,
+    )
+    ax.set(xlim=limits[0], ylim=limits[1])
+
+
+def _add_legend(ax: Any, colors: dict[str, Any]) -> None:
+    """Under the axis, where it hides nothing."""
+    from matplotlib.patches import Patch
+    from matplotlib.transforms import offset_copy
+
+    patches = [Patch(facecolor=color, edgecolor="0.4") for color in colors.values()]
+    below = offset_copy(ax.transAxes, ax.figure, y=-32, units="points")
+    place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
+    for text in ax.legend(patches, list(colors), ncols=2, frameon=False, **place).get_texts():
+        text.set_parse_math(False)
