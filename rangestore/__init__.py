@@ -15,7 +15,7 @@ from rangestore.xarray.registration import register_with_xarray as _register_wit
 if TYPE_CHECKING:
     from rangestore.api.compress import compress
     from rangestore.api.query import Query
-    from rangestore.api.store import Store, open
+    from rangestore.api.store import Store, open, reindex
 
 __version__ = "0.1.0"
 __all__ = [
@@ -29,10 +29,12 @@ __all__ = [
     "StoreError",
     "compress",
     "open",
+    "reindex",
 ]
 
 # Loaded on first use, so that `rangestore --help` and the entry points start at once.
 _HOMES = {"compress": "compress", "open": "store", "Store": "store", "Query": "query"}
+_HOMES["reindex"] = "store"
 
 
 def __getattr__(name: str) -> object:

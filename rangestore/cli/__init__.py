@@ -21,7 +21,10 @@ from rangestore.cli.info import info
 from rangestore.cli.levels import levels
 from rangestore.cli.query import query
 from rangestore.cli.regions import regions
+from rangestore.cli.reindex import reindex
 from rangestore.cli.storage import Commands
+from rangestore.cli.update import update
+from rangestore.cli.verify import verify
 from rangestore.errors import RangestoreError
 
 
@@ -43,6 +46,9 @@ commands.add_command(levels)
 commands.add_command(lowest)
 commands.add_command(query)
 commands.add_command(regions)
+commands.add_command(reindex)
+commands.add_command(update)
+commands.add_command(verify)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 from rangestore.arrays import Array
 from rangestore.output.lazy import BlockArray
 from rangestore.query import blocks
-from rangestore.query.plan import plan_rows
+from rangestore.query.plan import plan_rows, within_limits
 from rangestore.query.selection import Selection
 from rangestore.raster.description import Raster
 from rangestore.raster.window import Window
@@ -46,7 +46,8 @@ class StoredBlocks(BlockArray):
         )
         parts = layout, table, read, dtype, fill, Window.of_shape(raster.plane_shape), layout.chunk
         token = _token(stored, "data", mask_and_scale)
-        return cls(*parts, stored=stored, is_decoded=mask_and_scale, token=token)
+        guard = stored.guard(table)
+        return cls(*parts, guard=guard, stored=stored, is_decoded=mask_and_scale, token=token)
 
 
 def stored_array(stored: Stored, mask_and_scale: bool = True) -> xarray.DataArray:
@@ -71,6 +72,7 @@ def label_stored(source: StoredBlocks, data: Any) -> xarray.DataArray:
 def answer_blocks(stored: Stored, selection: Selection, kind: str) -> BlockArray:
     """Of the kind "mask", "values" or "cells"."""
     layout, table = stored.layout, stored.table()
+    guard = stored.guard(table.subset(np.flatnonzero(within_limits(selection, table))))
     table, window, block = table.subset(plan_rows(selection, table)), selection.window, layout.chunk
     parts: tuple[Any, Any, Any]
     if kind == "mask":
@@ -81,7 +83,7 @@ def answer_blocks(stored: Stored, selection: Selection, kind: str) -> BlockArray
     else:
         parts = functools.partial(blocks.cells_block, selection), np.dtype("u1"), blocks.OUTSIDE
         window, block = layout.cell_window(window), layout.chunk_cells
-    return BlockArray(layout, table, *parts, window, block, selection.band)
+    return BlockArray(layout, table, *parts, window, block, selection.band, guard)
 
 
 def answer_array(stored: Stored, selection: Selection, kind: str) -> xarray.DataArray:
@@ -116,7 +118,8 @@ def index_dataset(stored: Stored) -> xarray.Dataset:
         if name.endswith("flag"):
             dtype, fill = np.dtype("i1"), blocks.NO_FLAG
         read = functools.partial(blocks.index_block, stored.files, name, dtype)
-        cells = BlockArray(layout, table, read, dtype, fill, window, layout.chunk_cells)
+        parts = layout, table, read, dtype, fill, window, layout.chunk_cells
+        cells = BlockArray(*parts, guard=stored.guard(table))
         variables[name] = _labelled(stored, cells, name, None, on_cells=True)
     return xarray.Dataset(variables, attrs={"cell_shape": [layout.cell_size, 2 * layout.cell_size]})
 

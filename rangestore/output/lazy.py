@@ -28,6 +28,8 @@ class BlockArray:
     window: Window
     block: Shape
     band: int | None = None
+    guard: Callable[[int], None] | None = None
+    """Given a chunk's number, it raises if the chunk has changed since the array was made."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -42,7 +44,9 @@ class BlockArray:
         """A window, counted from the raster's corner."""
         out = None
         for row, col in window.blocks(self.block):
-            entry = self.table.find(self.layout.number(plane, row, col))
+            entry = self.table.find(number := self.layout.number(plane, row, col))
+            if self.guard is not None:
+                self.guard(number)
             if entry is not None:
                 whole = Window.of_block(row, col, self.block, (window.bottom, window.right))
                 part = whole.overlap(window)

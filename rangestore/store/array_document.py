@@ -26,6 +26,11 @@ class ArrayDocument(NamedTuple):
         fill = self.fields.get("fill_value") or 0
         return float(fill) if fill in ("NaN", "Infinity", "-Infinity") else fill
 
+    @property
+    def names_our_codec(self) -> bool:
+        codecs = [self.fields.get(name) for name in ("codecs", "filters", "compressor")]
+        return '"rangestore.' in json.dumps(codecs)
+
     def disagreement(self, layout: Layout) -> str | None:
         """How the array differs from what was indexed."""
         raster, indexed = layout.raster, (*(1,) * layout.unit_axes, *layout.raster.shape)

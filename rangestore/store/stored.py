@@ -10,7 +10,7 @@ from rangestore.chunk.arrays import naming_damage
 from rangestore.chunk.header import HEADER_BYTES, read_header
 from rangestore.chunk.reader import Chunk
 from rangestore.errors import DamageError, StoreError
-from rangestore.store.freshness import REINDEX, FolderWatch, Stamp, settled, stamp_of
+from rangestore.store.freshness import REINDEX, ChunkGuard, FolderWatch, Stamp, settled, stamp_of
 from rangestore.store.layout import Layout
 from rangestore.store.metadata import INDEX, Manifest, read_manifest, read_table
 from rangestore.store.objects import FolderObjects, Objects, Ranges
@@ -45,15 +45,16 @@ class ChunkFiles:
 
         with naming_damage(name):
             [head] = fetch([(0, first_read or entry.directory_end)])
-            _check_header(head, entry, name)
+            if not check_header(head, entry):
+                raise DamageError(f"{name} is not the one that was indexed. {REINDEX}")
             yield Chunk(head, fetch, self.objects.gap)
 
 
-def _check_header(head: bytes, entry: Entry, name: str) -> None:
-    """Before any length in it is trusted."""
+def check_header(head: bytes, entry: Entry) -> bool:
+    """Whether it is that of the indexed chunk. No length in it is trusted before this."""
     fingerprint = head[HEADER_BYTES - 4 : HEADER_BYTES]
     if len(fingerprint) == 4 and int.from_bytes(fingerprint, "little") != entry.fingerprint:
-        raise DamageError(f"{name} is not the one that was indexed. {REINDEX}")
+        return False
     try:
         header = read_header(head)
     except DamageError:
@@ -62,6 +63,7 @@ def _check_header(head: bytes, entry: Entry, name: str) -> None:
         raise DamageError("its header has changed") from error
     if (header.index_end, header.directory_end) != (entry.index_end, entry.directory_end):
         raise DamageError("its header has changed")
+    return True
 
 
 class Stored:
@@ -84,6 +86,12 @@ class Stored:
         if watch is not None:
             watch.check()
         return table
+
+    def guard(self, table: ChunkTable) -> ChunkGuard | None:
+        """For a lazy array over these rows of the table. Only local chunks are cheap to check."""
+        if isinstance(self.objects, FolderObjects):
+            return ChunkGuard(self.objects, self.layout, table)
+        return None
 
     def _follow_manifest(self) -> None:
         if isinstance(self.objects, FolderObjects):

@@ -1,0 +1,40 @@
+"""Changing a store that exists."""
+
+from __future__ import annotations
+
+import operator
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+
+from rangestore.api.arguments import plane_of
+from rangestore.errors import OptionError
+from rangestore.output.progress import progress_bar
+from rangestore.sources.opening import open_source
+from rangestore.store.patch import Patch
+from rangestore.store.source import as_source
+from rangestore.store.stored import Stored
+from rangestore.store.updating import write_patch
+
+
+def write(stored: Stored, given: Any, row: Any, col: Any, band: Any, progress: bool | None) -> None:
+    corner = None if row is None and col is None else (_place(row, "row"), _place(col, "col"))
+    plane = plane_of(band, stored.raster)
+    stored.objects.require_writable()
+    if isinstance(given, list | tuple):
+        try:
+            given = np.array(given)
+        except ValueError as error:
+            raise OptionError("The patch's rows differ in length. Give a rectangle.") from error
+    with closing(open_source(as_source(getattr(given, "_stored", given), None))) as source:
+        patch = Patch(source, stored.raster, corner, plane, isinstance(given, np.ndarray))
+        with progress_bar("Updating", progress) as show:
+            write_patch(stored, patch, show)
+
+
+def _place(value: Any, name: str) -> int:
+    try:
+        return 0 if value is None else operator.index(value)
+    except TypeError:
+        raise OptionError(f"{name} is {value!r}. Give a whole number, counted from 0.") from None

@@ -1,0 +1,29 @@
+"""Running the fuzzer in a process of its own, since bounds checks are compiled in."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+from tests.fuzz.seeds import all_seeds
+
+ROOT = Path(__file__).parents[2]
+
+
+def run_fuzzer(cases, folder, cache, seed=0, codecs=None, optimized=True):
+    """Yield each codec's counts and failures. Unoptimized kernels compile sooner and run slower."""
+    seeds = {codec: [data.hex() for data in chunks] for codec, chunks in all_seeds(codecs).items()}
+    job = {"seeds": seeds, "seed": seed, "cases": -(-cases // len(seeds))}
+    (folder / "job.json").write_text(json.dumps(job))
+    environment = {**os.environ, "NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(cache)}
+    if not optimized:
+        environment |= {"NUMBA_OPT": "0", "NUMBA_LOOP_VECTORIZE": "0"}
+    command = [sys.executable, "-m", "tests.fuzz.worker", str(folder)]
+    with subprocess.Popen(command, cwd=ROOT, env=environment, stdout=subprocess.PIPE) as worker:
+        yield from map(json.loads, worker.stdout)
+    if worker.returncode:
+        raise RuntimeError(
+            f"The decoders crashed or hung (status {worker.returncode}). "
+            f"The last case is {folder / 'current.chunk'}."
+        )
