@@ -155,9 +155,9 @@ def read_manifest(objects: Objects) -> Manifest:
         ) from error
 
 
-def _checksum(description: Json) -> int:
+def _checksum(description: Json) -> str:
     """Of the values, since other Zarr writers lay the text out anew."""
-    return checksum(json.dumps(json.loads(dump(description)), sort_keys=True).encode())
+    return f"{checksum(json.dumps(json.loads(dump(description)), sort_keys=True).encode()):08x}"
 
 
 def _member_attributes(objects: Objects) -> dict[str, Json]:

@@ -59,10 +59,21 @@ def srtm(data):
         speed["max"] += seconds(lambda piece: peers.ours(piece, effort="max"), pieces)
         shown = ("ZSTD", "pcodec", "JPEG XL", "default", "max")
         rows.append([short(path), *(f"{rate(sizes[name], pieces):.3f}" for name in shown)])
-    header = ["Bit/px", "ZSTD 9 with predictor", "pcodec", "JPEG XL", "Ours", 'Ours, `effort="max"`']
+    header = [
+        "Bit/px",
+        "ZSTD 9 with predictor",
+        "pcodec",
+        "JPEG XL",
+        "Ours",
+        'Ours, `effort="max"`',
+    ]
     results = [
         ["Default ÷ JPEG XL", "at most 1.03", f"{sums['default'] / sums['JPEG XL']:.3f}"],
-        ["Default ÷ ZSTD 9 with predictor", "at most 0.68", f"{sums['default'] / sums['ZSTD']:.3f}"],
+        [
+            "Default ÷ ZSTD 9 with predictor",
+            "at most 0.68",
+            f"{sums['default'] / sums['ZSTD']:.3f}",
+        ],
         ["Max ÷ JPEG XL", "at most 0.97", f"{sums['max'] / sums['JPEG XL']:.3f}"],
         ["Max's encoding speed ÷ JPEG XL's", "above 1", f"{speed['JPEG XL'] / speed['max']:.2f}"],
     ]
@@ -78,7 +89,9 @@ def floats(data):
         noisy += {} if decimal else Counter(ours=size, best=best)
         rates = [f"{rate(each, pieces):.2f}" for each in (*(sizes[name] for name in shown), size)]
         rows.append([short(path), *rates, f"{size / best:.3f}", "at most 0.70" if decimal else ""])
-    rows.append(["The noisy ones", *[""] * 5, f"{noisy['ours'] / noisy['best']:.3f}", "at most 1.0"])
+    rows.append(
+        ["The noisy ones", *[""] * 5, f"{noisy['ours'] / noisy['best']:.3f}", "at most 1.0"]
+    )
     return table(["Bit/px", *shown, "Ours", "Ours ÷ best", "Target"], rows)
 
 
@@ -98,10 +111,22 @@ def bounded(data):
     high, low = (ours / peer)[peer > 1], ((ours - 0.03) / peer)[peer <= 1]
     plot_bounded(cases)
     results = [
-        [f"÷ LERC with ZSTD, geometric mean of {len(cases)}", "at most 0.68", geometric_mean(ours / lerc)],
-        [f"÷ the better of SZ3 and SPERR above 1 bit/px, mean of {len(high)}", "at most 0.92", geometric_mean(high)],
+        [
+            f"÷ LERC with ZSTD, geometric mean of {len(cases)}",
+            "at most 0.68",
+            geometric_mean(ours / lerc),
+        ],
+        [
+            f"÷ the better of SZ3 and SPERR above 1 bit/px, mean of {len(high)}",
+            "at most 0.92",
+            geometric_mean(high),
+        ],
         ["The same, worst case", "at most 1.05", high.max()],
-        [f"Less 0.03 bit/px, ÷ that peer below 1 bit/px, worst of {len(low)}", "at most 1.1", low.max()],
+        [
+            f"Less 0.03 bit/px, ÷ that peer below 1 bit/px, worst of {len(low)}",
+            "at most 1.1",
+            low.max(),
+        ],
     ]
     return table(["Our size", "Target", "Result"], [[*row[:2], f"{row[2]:.3f}"] for row in results])
 
