@@ -11,8 +11,12 @@ import click
 
 
 def print_json(value: Any) -> None:
+    click.echo(json_text(value))
+
+
+def json_text(value: Any) -> str:
     """Strict JSON, in which NaN and the infinities are strings."""
-    click.echo(json.dumps(_strict(value), indent=2, allow_nan=False))
+    return json.dumps(_strict(value), indent=2, allow_nan=False)
 
 
 def _strict(value: Any) -> Any:

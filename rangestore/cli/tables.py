@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from rangestore.cli.options import json_flag, overwrite_flag
-from rangestore.cli.printing import _strict, print_json, print_table
+from rangestore.cli.printing import json_text, print_json, print_table
 from rangestore.cli.query_summary import amount_text, plain
+from rangestore.errors import StoreError
 
 if TYPE_CHECKING:
     import pandas
@@ -27,14 +27,13 @@ def check_output(
     output: str | None, suffixes: tuple[str, ...], overwrite: bool, as_csv: bool, as_json: bool
 ) -> None:
     """Before the work is done."""
-    from rangestore.output.drafting import _check_free
-
     if as_csv and as_json:
         raise click.UsageError("Give only one of --csv and --json")
     if output is not None:
         if not output.lower().endswith(suffixes):
             raise click.UsageError(f"End {output} in one of: {', '.join(suffixes)}")
-        _check_free(Path(output).expanduser(), overwrite)
+        if not overwrite and Path(output).expanduser().is_file():
+            raise StoreError(f"{output} exists. Pass --overwrite to replace it.")
 
 
 def write_table(frame: pandas.DataFrame, path: str, overwrite: bool) -> None:
@@ -44,7 +43,7 @@ def write_table(frame: pandas.DataFrame, path: str, overwrite: bool) -> None:
     if path.lower().endswith(".csv"):
         text = csv_text(frame)
     else:
-        text = json.dumps(_strict(frame.to_dict("records")), indent=2) + "\n"
+        text = json_text(frame.to_dict("records")) + "\n"
     with draft_of(path, overwrite) as draft:
         # Without the byte-order mark, a spreadsheet would guess another encoding.
         draft.write_bytes(text.encode("utf-8" if text.isascii() else "utf-8-sig"))

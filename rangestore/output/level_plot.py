@@ -11,7 +11,7 @@ from rangestore.output.files import PathLike
 if TYPE_CHECKING:
     import pandas
 
-_UNITS = {
+_UNITS: dict[str, tuple[str, list[tuple[float, str]]]] = {
     "count": ("Pixels", [(1, ""), (1e6, " (millions)")]),
     "area_m2": ("Area", [(1, " (m²)"), (1e6, " (km²)")]),
     "volume_m3": ("Volume", [(1, " (m³)"), (1e6, " (million m³)"), (1e9, " (km³)")]),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -109,6 +109,6 @@ def _histogram(
     packing = least, 1 << area_bits, base, steps
     for tiles, integers in chunk.tiles(occupied_tiles(coded)):
         add_to_histogram(integers, (tiles, coded), weights, packing, histogram)
-    packed = sum(histogram[copy : span * COPIES : COPIES] for copy in range(COPIES))
+    packed = reduce(np.add, (histogram[copy : span * COPIES : COPIES] for copy in range(COPIES)))
     counts, shares = packed >> area_bits, packed & ((1 << area_bits) - 1)
     return counts, counts * base + (shares - counts * SLACK) / steps

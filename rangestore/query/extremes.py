@@ -41,10 +41,12 @@ def extremes(selection: Selection, table: ChunkTable, k: int, highest: bool) -> 
     planes, down, across = layout.place(table.column("number"))
     bounds = np.empty(len(table), physical_dtype(raster, False))
     for band in range(len(raster.bands)):
-        own = planes % len(raster.bands) == band
-        bounds[own] = _ranks(raster, band, table.ranges[:, own], highest).min(axis=0)
+        if (interval := selection.interval(band)) is not None:
+            own = planes % len(raster.bands) == band
+            ends = table.ranges[:, own].clip(*np.array(interval, raster.dtype))
+            bounds[own] = _ranks(raster, band, ends, highest).min(axis=0)
     promises = bounds, planes, down * layout.chunk[0], across * layout.chunk[1]
-    order, best = np.lexsort(promises[::-1]), Points(*(part[:0] for part in promises))
+    order, best = np.lexsort(promises[::-1]), Points(bounds[:0], planes[:0], down[:0], across[:0])
     for wave in waves(order):
         worst = None
         if len(best.values) == k:
@@ -73,7 +75,8 @@ def _merge(parts: Sequence[Points], k: int) -> Points:
     *columns, decoded = zip(*parts, strict=True)
     joined = [np.concatenate(column) for column in columns]
     kept = np.lexsort(joined[::-1])[:k]
-    return Points(*(column[kept] for column in joined))._replace(pixels_decoded=sum(decoded))
+    values, planes, rows, cols = (column[kept] for column in joined)
+    return Points(values, planes, rows, cols, sum(decoded))
 
 
 def _search_batch(
@@ -102,9 +105,11 @@ def _search_chunk(
             wanted = wanted & within
             whole = whole & ~occupied_cells(index.valid & ~within, window.shape, size)
         # Each of these cells has a match at its bound, so the kth of them is as bad as it can get.
-        if len(proven := bounds[whole & interval.holds(ends)]) >= k:
-            kth = np.partition(proven, k - 1)[k - 1]
-            worst = kth if worst is None else min(worst, kth)
+        if len(proven := np.flatnonzero(whole & interval.holds(ends))) >= k:
+            kth = proven[bounds.flat[proven].argsort(kind="stable")[k - 1]]
+            is_no_later = np.arange(len(bounds))[:, None] <= kth // bounds.shape[1]
+            rivals = (bounds < bounds.flat[kth]) | (bounds == bounds.flat[kth]) & is_no_later
+            wanted = wanted & cell_pixels(rivals, wanted, size)
         if worst is not None:
             wanted = wanted & cell_pixels(bounds <= worst, wanted, size)
         if not wanted.any():

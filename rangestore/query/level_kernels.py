@@ -60,7 +60,7 @@ def add_to_histogram(
 
 
 @inline
-def _bucket(height: float, levels: Array, density: float) -> int:
+def _bucket(height: float, levels: Array, density: float) -> np.int32:
     """It never falls as the height rises. Buckets 0 and the last lie beyond all levels."""
     place = (height - levels[0]) * density + 1.5
     place = place if place > 0 else 0.0

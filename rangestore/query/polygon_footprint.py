@@ -39,8 +39,8 @@ class PolygonFootprint:
         # Nine points stand for a block only if it is a small part of what may be the whole globe.
         self._largest = _power_within(max(shape) // 4)
         self._step = _power_within(max(shape) // 64)
-        places = np.indices(grid_shape(shape, (self._step, self._step))) * self._step
-        self._near = self._sort(*places.reshape(2, -1), self._step).reshape(places.shape[1:])
+        rows, cols = np.indices(grid_shape(shape, (self._step, self._step))) * self._step
+        self._near = self._sort(rows.ravel(), cols.ravel(), self._step).reshape(rows.shape)
 
     def __repr__(self) -> str:
         return self._name

@@ -11,7 +11,7 @@ import numpy as np
 from rangestore.query.area import Ground, ground_of
 from rangestore.query.plan import plan
 from rangestore.query.selection import Selection
-from rangestore.query.sum_kernels import summarize
+from rangestore.query.summary_kernel import summarize
 from rangestore.query.weighing import (
     as_compared,
     place_of,

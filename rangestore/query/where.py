@@ -116,7 +116,7 @@ def _centres_between(first: float, second: float, centre: float, length: int) ->
 
 def _box_of(bbox: Any, turn: float | None) -> Box:
     try:
-        west, south, east, north = () if isinstance(bbox, str) else map(float, bbox)
+        west, south, east, north = map(float, [] if isinstance(bbox, str) else bbox)
     except (TypeError, ValueError, OverflowError):
         west = south = east = north = math.nan
     if turn is not None and east < west:

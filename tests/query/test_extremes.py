@@ -54,6 +54,13 @@ def test_little_is_decoded(tmp_path):
     assert 0 < points.attrs["pixels_decoded"] < values.size / 50
 
 
+def test_a_flat_sea_is_not_decoded_for_its_ties(tmp_path):
+    values = terrain((1024, 1024)).astype("int16").clip(300)
+    points = store_of(tmp_path, values, chunks=512, codec="predictive").lowest(10)
+    check(points, values, 10, 1)
+    assert points.attrs["pixels_decoded"] < values.size / 10
+
+
 @pytest.mark.parametrize("k", [0, -1, 2.5, "3"])
 def test_k_is_a_whole_number(tmp_path, k):
     with pytest.raises(OptionError, match="whole number"):

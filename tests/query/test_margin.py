@@ -1,7 +1,10 @@
+import dataclasses
+
 import numpy as np
 import pytest
 from scipy import ndimage
 
+from rangestore.query import margin
 from rangestore.values.ranges import Bounds
 from tests.query.answering import hills, scaled_bands, store_of, whole_mask
 
@@ -66,6 +69,14 @@ def test_preserved_levels_have_no_margin(tmp_path, kind):
             np.testing.assert_array_equal(mask, Bounds(120.1, 140, *strict).holds(original))
     check(store, original, 122, 138, 4)
     assert store.query(122, 138).possible().count() <= store.query(120.1, 140).count()
+
+
+def test_an_unknown_error_leaves_only_preserved_levels(tmp_path):
+    store = store_of(tmp_path, hills(), psnr=45, preserve=[300], codec="predictive")
+    selection, table = store.query(100, 300)._selection, store._stored.table()
+    table = dataclasses.replace(table, sums=np.full_like(table.sums, np.nan))
+    assert margin.possible(selection, table).interval(0) == (-32768, 300)
+    assert margin.certain(selection, table).interval(0) == (300, 300)
 
 
 def test_a_lossless_store_has_no_margin(tmp_path):
