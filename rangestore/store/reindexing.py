@@ -23,6 +23,8 @@ from rangestore.raster.window import Window
 from rangestore.store.adoption import Found, find_array
 from rangestore.store.consolidating import put_index
 from rangestore.store.objects import Objects
+from rangestore.store.overviews import refresh_overviews
+from rangestore.store.overviews import refresh_overviews
 from rangestore.store.packing import Encoded, put_chunks, stored_chunks
 from rangestore.store.recoding import Recoder, valid_of
 from rangestore.store.repairs import known_entries, previous_manifest, repair_metadata, require_zarr
@@ -74,7 +76,9 @@ def reindex(objects: Objects, variable: str | None = None) -> Outcome:
             layout = dataclasses.replace(layout, raster=raster)
         table = ChunkTable.of(outcome.entries, layout.raster.dtype)
         repair_metadata(change, found)
+        refresh_overviews(change, layout, table)
         put_index(change, layout, table)
+        refresh_overviews(change, layout, table)
     return outcome
 
 

@@ -20,6 +20,8 @@ from rangestore.store.consolidating import put_index
 from rangestore.store.jobs import Progress, jobs_of, run_jobs
 from rangestore.store.layout import Layout
 from rangestore.store.objects import Objects
+from rangestore.store.overviews import refresh_overviews
+from rangestore.store.overviews import refresh_overviews
 from rangestore.store.packing import Encoded, put_chunks
 from rangestore.store.patch import Patch
 from rangestore.store.recoding import Recoder, valid_of
@@ -62,7 +64,9 @@ def write_patch(stored: Stored, patch: Patch, progress: Progress | None) -> None
         if has_voids and raster.nodata is None and raster.dtype.kind != "f":
             layout = dataclasses.replace(layout, raster=dataclasses.replace(raster, masked=True))
         table = ChunkTable.of(entries.values(), raster.dtype)
+        refresh_overviews(change, layout, table, patch.window)
         put_index(change, layout, table)
+        refresh_overviews(change, layout, table, patch.window)
     stored.reopen()
 
 

@@ -17,6 +17,7 @@ from rangestore.store.array_document import read_array_document
 from rangestore.store.layout import Layout
 from rangestore.store.metadata import INDEX, read_manifest, read_table
 from rangestore.store.objects import Objects
+from rangestore.store.overview_reading import overview_problems
 from rangestore.store.packing import chunk_keys, stored_chunks
 from rangestore.store.recoding import valid_of
 from rangestore.store.stored import ChunkFiles, check_header
@@ -41,7 +42,8 @@ def find_problems(objects: Objects) -> Problems:
         table = read_table(objects, manifest)
     except DamageError:
         return problems | {INDEX: "the chunk table is damaged, so no chunk was checked"}
-    return problems | _array_problems(objects, layout, table)
+    problems |= _array_problems(objects, layout, table)
+    return problems | overview_problems(objects, layout, table)
 
 
 def present_keys(objects: Objects, layout: Layout) -> list[str]:
