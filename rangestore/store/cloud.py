@@ -57,16 +57,11 @@ class CloudObjects(RemoteObjects):
             ) from None
 
     def _get(self, key: str, span: tuple[int, int] | None) -> bytes | None:
-        from obstore.exceptions import NotSupportedError
-
         def get(client: Any) -> bytes | None:
             try:
-                if span is not None and self._honours_range is not False:
-                    try:
-                        return bytes(client.get_range(key, start=span[0], end=span[1]))
-                    except NotSupportedError:
-                        self._honours_range = False
-                return bytes(client.get(key).bytes())
+                if span is None:
+                    return bytes(client.get(key).bytes())
+                return bytes(client.get_range(key, start=span[0], end=span[1]))
             except FileNotFoundError:
                 return None
 
@@ -128,6 +123,8 @@ def failure_of(error: Exception) -> RequestError:
         return RequestError("the server ignores Range", 200)
     if "redirect without LOCATION" in text:
         return RequestError("the bucket is in another region", 301)
+    if refusal := re.search(r"InvalidCertificate\(\s*(\w+)", text):
+        return RequestError(f"the server's certificate is not trusted ({refusal[1]})", 495)
     causes = re.findall(r'message: "([^"]+)"', text)
     return RequestError(causes[-1] if causes else _reason(error))
 

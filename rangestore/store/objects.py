@@ -82,7 +82,7 @@ class FolderObjects(Objects):
             return None
 
     def get_ranges(self, key: str, ranges: Ranges) -> list[bytes] | None:
-        pieces = []
+        pieces: list[bytes] = []
         try:
             with open(f"{self.root}/{key}", "rb", buffering=0) as file:  # noqa: PTH123
                 for start, end in ranges:

@@ -45,7 +45,7 @@ class RemoteObjects(Objects):
 
     @abstractmethod
     def _get(self, key: str, span: tuple[int, int] | None) -> bytes | None:
-        """It may give the whole object for a span."""
+        """If a span is ignored, it gives the whole object, or fails with the status 200."""
 
     def get(self, key: str) -> bytes | None:
         try:
@@ -74,14 +74,19 @@ class RemoteObjects(Objects):
     def _get_range(self, key: str, start: int, end: int) -> bytes | None:
         if start >= end:
             return b""
-        if (whole := self._wholes.get(key)) is not None:
-            return whole[start:end]
+        if self._honours_range is False:
+            whole = self._wholes.get(key, self.get)
+            return None if whole is None else whole[start:end]
         try:
             data = self._request("read", key, self._get, key, (start, end))
         except StoreError as error:
-            if getattr(error.__cause__, "status", None) == 416:
+            status = getattr(error.__cause__, "status", None)
+            if status == 416:
                 return b""  # The object ends before the range begins.
-            raise
+            if status != 200:
+                raise
+            self._honours_range = False
+            return self._get_range(key, start, end)
         if data is not None and len(data) > end - start:
             self._honours_range = False
             self._wholes.keep(key, data)
@@ -115,6 +120,8 @@ def _remedy(status: int | None) -> str:
             "Check the credentials, in storage_options or the AWS_* variables, and what they "
             "allow. For a public bucket, set the storage option anon=true."
         )
+    if status == 495:
+        return "Check the URL, or give its authority's PEM file in the storage option verify."
     if status == 404:
         return "Check the URL, and that its bucket exists."
     if status is not None and status < 500 and status not in _PASSING:

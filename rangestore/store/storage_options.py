@@ -168,7 +168,7 @@ def _profile(name: str | None, options: Options) -> Options:
         path = os.path.expanduser(os.environ.get(variable, f"~/.aws/{file}"))  # noqa: PTH111
         parser = configparser.RawConfigParser(strict=False)
         try:
-            parser.read(path, "utf-8")
+            parser.read(path, "utf-8-sig")
         except (configparser.Error, UnicodeError):
             raise OptionError(f"{path} is not an INI file. Repair it.") from None
         found |= dict(parser.items(title)) if parser.has_section(title) else {}

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +21,9 @@ from rangestore.store.layout import Layout
 from rangestore.store.objects import Objects
 from rangestore.store.packing import Encoded, pack
 from rangestore.store.table import Entry, entry_of
+from rangestore.values.keys import bits_of
+
+_FEW_CHUNKS = 64
 
 
 @dataclass(frozen=True)
@@ -82,8 +85,25 @@ def _physical_ends(layout: Layout, region: Region, pixels: Pixels) -> list[float
 
 def _chunks(layout: Layout, region: Region, pixels: Pixels) -> Iterator[tuple[int, Array, Any]]:
     for at, plane in enumerate(region.planes):
-        for row, col in region.window.blocks(layout.chunk):
+        mask = None if pixels.valid is None else pixels.valid[at]
+        for row, col in _places(layout, region.window, pixels.values[at], mask):
             window = Window.of_block(row, col, layout.chunk, layout.raster.plane_shape)
             part = window.within(region.window).slices
-            valid = None if pixels.valid is None else pixels.valid[at][part]
+            valid = None if mask is None else mask[part]
             yield layout.number(plane, row, col), pixels.values[at][part], valid
+
+
+def _places(layout: Layout, window: Window, values: Array, mask: Array | None) -> Iterable[Any]:
+    """Rows and columns of a window's chunks. Among many, the empty ones are dropped all at once."""
+    raster, span = layout.raster, window.block_span(layout.chunk)
+    if span.size <= _FEW_CHUNKS:
+        return window.blocks(layout.chunk)
+    values = np.ascontiguousarray(values, raster.dtype)
+    if (valid := valid_pixels(values, raster.nodata, mask)) is None:
+        return window.blocks(layout.chunk)
+    used = valid | (bits_of(values) != bits_of(np.array([raster.fill_value], raster.dtype)))
+    if not used.any():
+        return ()
+    for axis, side in enumerate(layout.chunk):
+        used = np.logical_or.reduceat(used, np.arange(0, used.shape[axis], side), axis)
+    return (np.argwhere(used) + span[:2]).tolist()

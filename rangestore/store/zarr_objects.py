@@ -35,14 +35,8 @@ class ZarrObjects(RemoteObjects):
         return f"{name}/{self._prefix}".rstrip("/")
 
     def _get(self, key: str, span: tuple[int, int] | None) -> bytes | None:
-        wanted = None if span is None or self._honours_range is False else RangeByteRequest(*span)
-        try:
-            found = _send(self.store.get, self._prefix + key, default_buffer_prototype(), wanted)
-        except RequestError as error:
-            if wanted is None or error.status != 200:
-                raise
-            self._honours_range = False
-            return self._get(key, None)
+        wanted = None if span is None else RangeByteRequest(*span)
+        found = _send(self.store.get, self._prefix + key, default_buffer_prototype(), wanted)
         return None if found is None else found.to_bytes()
 
     def put(self, key: str, data: bytes) -> None:

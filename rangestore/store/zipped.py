@@ -83,8 +83,7 @@ class ZipObjects(Objects):
             return None
         if info.compress_type == zipfile.ZIP_STORED:
             return self._stored_bytes(key, ranges)
-        if (data := self._unpacked.get(key)) is None:
-            self._unpacked.keep(key, data := self.get(key) or b"")
+        data = self._unpacked.get(key, self.get) or b""
         return [data[start:end] for start, end in ranges]
 
     def _stored_bytes(self, key: str, ranges: Ranges) -> list[bytes]:

@@ -1,9 +1,11 @@
 import collections
 import itertools
 import socket
+import ssl
 
 import numpy as np
 import pytest
+import trustme
 import zarr
 from obstore.store import HTTPStore
 
@@ -94,21 +96,22 @@ def test_requests_overlap(server, ask):
     store.info()
     waiting = []
 
-    def note_the_first(path):
-        waiting.append(server.active)
+    def note(path):
+        if "/data/" in path:
+            waiting.append(server.active)
 
-    server.delay, server.fault = 0.3, note_the_first
+    server.delay, server.fault = 0.3, note
     ask(store)
     assert waiting[:4] == [1, 2, 3, 4]
 
 
-def test_a_server_that_ignores_range_sends_each_object_once(server):
+@pytest.mark.parametrize("name", ["plain", "sharded"])
+def test_a_server_that_ignores_range_is_asked_once_for_each_whole_object(server, name):
     server.honours_range = False
-    query = rangestore.open(f"{server.url}/plain").query(1500, 2500)
-    query.count()
-    server.requests.clear()
-    assert query.count() == IN_RANGE.sum()
-    assert not server.requests
+    query = rangestore.open(f"{server.url}/{name}").query(1500, 2500)
+    assert query.count() == query.count() == IN_RANGE.sum()
+    wholes = [request for request in server.requests if "range" not in request.headers]
+    assert sum("/data/" in request.path for request in wholes) == (4 if name == "plain" else 1)
 
 
 @FAULTS
@@ -177,6 +180,21 @@ def test_headers_and_a_query_string_reach_the_server_but_no_message(server):
         with pytest.raises(StoreError) as caught:
             store.read()
         assert "hush" not in str(caught.value)
+
+
+def test_https_checks_the_certificate(folder, tmp_path):
+    authority, context = trustme.CA(), ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    authority.issue_cert("127.0.0.1").configure_cert(context)
+    authority.cert_pem.write_to_path(tmp_path / "ca.pem")
+    server = FileServer(folder)
+    server.socket = context.wrap_socket(server.socket, server_side=True)
+    url = f"{server.url}/plain".replace("http", "https")
+    with running(server):
+        for verify in tmp_path / "ca.pem", False:
+            store = rangestore.open(url, storage_options={"verify": verify})
+            assert store.query(1500, 2500).count() == IN_RANGE.sum()
+        with pytest.raises(StoreError, match="certificate.*storage option verify"):
+            rangestore.open(url)
 
 
 def test_mistakes_are_explained(server):

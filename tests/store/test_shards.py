@@ -4,6 +4,7 @@ import xarray as xr
 import zarr
 
 import rangestore
+from rangestore.cli import main
 from rangestore.errors import DamageError, OptionError
 from rangestore.store.packing import chunk_keys, put_chunks, stored_chunks
 from tests.support import terrain
@@ -44,6 +45,24 @@ def test_rangestore_zarr_and_xarray_read_shards(tmp_path, shape, shards, objects
     np.testing.assert_array_equal(array[...], values)
     np.testing.assert_array_equal(array[..., 60:69, 5:9], values[..., 60:69, 5:9])
     np.testing.assert_array_equal(xr.open_zarr(path, mask_and_scale=False)["data"], values)
+
+
+@pytest.mark.parametrize(
+    ("words", "shape"),
+    [
+        ("--shards a.npy s", (256, 320)),
+        ("a.npy s --shards", (256, 320)),
+        ("a.npy s --shards --no-progress", (256, 320)),
+        ("--shards 128 a.npy s", (128, 128)),
+        ("a.npy s --shards=64,128", (64, 128)),
+        ("a.npy s", None),
+    ],
+)
+def test_the_flag_may_stand_alone(tmp_path, monkeypatch, words, shape):
+    monkeypatch.chdir(tmp_path)
+    np.save("a.npy", hills((200, 300)))
+    main(["compress", "--chunks", "64", *words.split()])
+    assert zarr.open_array("s/data").shards == shape
 
 
 def test_a_shard_keeps_its_other_chunks(sharded):
