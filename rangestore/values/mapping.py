@@ -87,7 +87,13 @@ class Steps(Mapping):
     def values(self, integers: Array) -> Array:
         flat = np.ascontiguousarray(integers, np.int32).ravel()
         out = np.empty(len(flat), np.float32 if self.dtype == np.float32 else np.float64)
-        _scale(flat, self.step, self.divisor, np.array(self.segments, np.float64), out)
+        segments = np.array(self.segments, np.float64)
+        if self.dtype.kind != "f":
+            # A cast from beyond an integer's range differs between CPUs.
+            limits = np.iinfo(self.dtype)
+            most = limits.max if limits.bits < 64 else math.nextafter(limits.max, 0)
+            segments[:, 2:] = segments[:, 2:].clip(limits.min, most)
+        _scale(flat, self.step, self.divisor, segments, out)
         if self.dtype.kind != "f":
             np.rint(out, out=out)
         with np.errstate(all="ignore"):
