@@ -129,6 +129,7 @@ class FolderObjects(Objects):
 
 
 def open_objects(location: Any, storage_options: dict[str, Any] | None = None) -> Objects:
+    """See `locations`, which builds on this module."""
     from rangestore.store import locations
 
     return locations.open_objects(location, storage_options)

@@ -165,13 +165,7 @@ def _profile(name: str | None, options: Options) -> Options:
         ("AWS_CONFIG_FILE", "config", section if section == "default" else f"profile {section}"),
         ("AWS_SHARED_CREDENTIALS_FILE", "credentials", section),
     ):
-        path = os.path.expanduser(os.environ.get(variable, f"~/.aws/{file}"))  # noqa: PTH111
-        parser = configparser.RawConfigParser(strict=False)
-        try:
-            parser.read(path, "utf-8-sig")
-        except (configparser.Error, UnicodeError):
-            raise OptionError(f"{path} is not an INI file. Repair it.") from None
-        found |= dict(parser.items(title)) if parser.has_section(title) else {}
+        found |= _section(os.environ.get(variable, f"~/.aws/{file}"), title)
     if name and "aws_access_key_id" not in found:
         raise OptionError(
             f"The AWS profile {name!r} is missing or holds no keys. For one that signs in, set the "
@@ -180,6 +174,21 @@ def _profile(name: str | None, options: Options) -> Options:
     settings = {key: found[f"aws_{key}"] for key in _KEYS if f"aws_{key}" in found}
     is_placed = "region" in options or {"AWS_REGION", "AWS_DEFAULT_REGION"} & os.environ.keys()
     return settings | ({"region": found["region"]} if "region" in found and not is_placed else {})
+
+
+def _section(path: str, title: str) -> dict[str, str]:
+    try:
+        data = Path(path).expanduser().read_bytes()
+    except (OSError, RuntimeError):  # No such file, or no home folder.
+        return {}
+    encoding = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+    parser = configparser.RawConfigParser(strict=False, inline_comment_prefixes=("#", ";"))
+    try:
+        parser.read_string("\n".join(data.decode(encoding, "replace").splitlines()))
+    except configparser.Error:  # Its message would quote a line, which may be a secret.
+        raise OptionError(f"{path} is not an INI file. Repair it.") from None
+    items = parser.items(title) if parser.has_section(title) else []
+    return {name: value.strip("\"'") for name, value in items}
 
 
 def _is_true(value: Any) -> bool:

@@ -33,6 +33,7 @@ SUMMARIES = {
     "certain": lambda query: query.certain().count(),
     "possible": lambda query: query.possible().count(),
     "connected": lambda query: query.connected(pixel=SEED).count(),
+    "volume": lambda query: query.volume(),
     "regions": lambda query: query.regions(),
     "polygons": lambda query: query.polygons(min_pixels=50).__geo_interface__,
     "mask": lambda query: int(query.mask().sum()),
@@ -105,7 +106,7 @@ def test_every_query_runs_on_the_workers(client, store, name):
     if isinstance(found, pd.DataFrame):
         pd.testing.assert_frame_equal(found, expected)
     else:
-        assert found == (pytest.approx(expected) if name == "area" else expected)
+        assert found == (pytest.approx(expected) if name in ("area", "volume") else expected)
     assert client.tasks or name == "any"
     assert client.received < VALUES.nbytes / (4 if name == "polygons" else 20)
 
@@ -115,6 +116,32 @@ def test_exports_and_reads_are_unchanged(client, store, tmp_path):
     with rasterio.open(tmp_path / "dem.tif") as file:
         np.testing.assert_array_equal(file.read(1), store.read())
     np.testing.assert_array_equal(store.to_xarray(mask_and_scale=False), store.read())
+
+
+def test_a_picture_and_a_file_of_polygons_are_unchanged(client, store, tmp_path):
+    def files(name):
+        for suffix in "png", "geojson":
+            store.query(300, 500).export(tmp_path / f"{name}/flood.{suffix}")
+        return {file.name: file.read_bytes() for file in (tmp_path / name).iterdir()}
+
+    for name in "here", "there":
+        (tmp_path / name).mkdir()
+    with dask.config.set(scheduler="threads"):
+        expected = files("here")
+    assert files("there") == expected
+    assert client.tasks
+
+
+@pytest.mark.parametrize("in_memory", [False, True])
+def test_updating_verifying_and_reindexing(client, tiff, tmp_path, in_memory):
+    place = zarr.storage.MemoryStore() if in_memory else tmp_path / "s"
+    store = rangestore.compress(tiff, place, shards=512, overviews=True, **OPTIONS)
+    expected = VALUES.copy()
+    expected[200:600, 300:900] = 7
+    store.write(expected[200:600, 300:900], row=200, col=300)
+    assert store.verify() == {}
+    np.testing.assert_array_equal(store.read(), expected)
+    assert rangestore.reindex(place).query(7, 7).count() == (expected == 7).sum()
 
 
 def test_a_graph_grows_with_the_chunks_touched(client, store):

@@ -193,7 +193,7 @@ def test_https_checks_the_certificate(folder, tmp_path):
         for verify in tmp_path / "ca.pem", False:
             store = rangestore.open(url, storage_options={"verify": verify})
             assert store.query(1500, 2500).count() == IN_RANGE.sum()
-        with pytest.raises(StoreError, match="certificate.*storage option verify"):
+        with pytest.raises(StoreError, match=r"certificate.*storage option verify"):
             rangestore.open(url)
 
 

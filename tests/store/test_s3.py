@@ -128,7 +128,7 @@ def test_variables_serve_unless_options_are_given(s3, monkeypatch):
 def test_profiles(s3, monkeypatch, tmp_path):
     keys = "[{0}]\naws_access_key_id = {0}-key\naws_secret_access_key = s\n"
     (tmp_path / "credentials").write_text(keys.format("default") + keys.format("survey"))
-    (tmp_path / "config").write_text("[profile survey]\nregion = eu-west-3\n")
+    (tmp_path / "config").write_text('[profile survey]\nregion = "eu-west-3"  # Paris', "utf-16")
     monkeypatch.setenv("AWS_SHARED_CREDENTIALS_FILE", str(tmp_path / "credentials"))
     monkeypatch.setenv("AWS_CONFIG_FILE", str(tmp_path / "config"))
     rangestore.open(KNOWN)
