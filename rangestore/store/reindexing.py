@@ -24,7 +24,6 @@ from rangestore.store.adoption import Found, find_array
 from rangestore.store.consolidating import put_index
 from rangestore.store.objects import Objects
 from rangestore.store.overviews import refresh_overviews
-from rangestore.store.overviews import refresh_overviews
 from rangestore.store.packing import Encoded, put_chunks, stored_chunks
 from rangestore.store.recoding import Recoder, valid_of
 from rangestore.store.repairs import known_entries, previous_manifest, repair_metadata, require_zarr
@@ -78,7 +77,6 @@ def reindex(objects: Objects, variable: str | None = None) -> Outcome:
         repair_metadata(change, found)
         refresh_overviews(change, layout, table)
         put_index(change, layout, table)
-        refresh_overviews(change, layout, table)
     return outcome
 
 

@@ -21,7 +21,6 @@ from rangestore.store.jobs import Progress, jobs_of, run_jobs
 from rangestore.store.layout import Layout
 from rangestore.store.objects import Objects
 from rangestore.store.overviews import refresh_overviews
-from rangestore.store.overviews import refresh_overviews
 from rangestore.store.packing import Encoded, put_chunks
 from rangestore.store.patch import Patch
 from rangestore.store.recoding import Recoder, valid_of
@@ -66,7 +65,6 @@ def write_patch(stored: Stored, patch: Patch, progress: Progress | None) -> None
         table = ChunkTable.of(entries.values(), raster.dtype)
         refresh_overviews(change, layout, table, patch.window)
         put_index(change, layout, table)
-        refresh_overviews(change, layout, table, patch.window)
     stored.reopen()
 
 
