@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 AUTO = "auto"
 _BUILT_IN = ("predictive", "oplt", "zstd")
+_SHIPPED = (*_BUILT_IN, "pyramid", "lct", "peak", "otic")
+_LONGEST_NAME = 64
 _WORDS = {"true": True, "yes": True, "on": True, "1": True}
 _WORDS |= {"false": False, "no": False, "off": False, "0": False}
 
@@ -34,6 +36,11 @@ def codec_names() -> list[str]:
     return [*_BUILT_IN, *sorted(set(_plugins()) - {AUTO, *_BUILT_IN})]
 
 
+def zarr_codec_id(name: str) -> str:
+    """What an array's metadata calls a codec. Zarr may not know an outside plugin's own name."""
+    return f"rangestore.{name if name in _SHIPPED else AUTO}"
+
+
 @functools.cache
 def codec_class(name: str) -> type[Codec]:
     """The codec of a chunk. A stored name only selects among what is installed."""
@@ -44,11 +51,18 @@ def codec_class(name: str) -> type[Codec]:
             f"The codec plugin {name!r} is not installed. Install the package that provides it."
         )
     try:
-        return _plugins()[name].load()
+        codec = _plugins()[name].load()
     except Exception as error:
         raise MissingDependencyError(
             f"The codec plugin {name!r} does not load ({error}). Reinstall its package."
         ) from error
+    # Chunks keep the class's name, so under any other they could be written and never read.
+    if getattr(codec, "name", None) != name or len(name.encode()) > _LONGEST_NAME:
+        raise MissingDependencyError(
+            f"The codec plugin {name!r} calls itself {getattr(codec, 'name', None)!r}. Give its "
+            f"class and its entry point the same name, of at most {_LONGEST_NAME} bytes."
+        )
+    return codec
 
 
 @functools.cache

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rangestore.chunk.header import FORMAT_VERSION, checksum
+from rangestore.codecs.registry import AUTO, zarr_codec_id
 from rangestore.errors import DamageError, StoreError
 from rangestore.store import conventions
 from rangestore.store.conventions import GRID_MAPPING
@@ -78,7 +79,7 @@ def raster_nodes(layout: Layout) -> dict[str, Node]:
     """The array of pixels, with its coordinates."""
     raster, version = layout.raster, layout.zarr_format
     # Lossless whatever the store is, so that a write with plain zarr adds no error.
-    name = f"rangestore.{layout.encoding.get('codec', 'auto')}"
+    name = zarr_codec_id(layout.encoding.get("codec", AUTO))
     nodata = raster.nodata
     settings: Json = {} if nodata is None or nodata != nodata else {"nodata": nodata}
     if settings and not math.isfinite(settings["nodata"]):
