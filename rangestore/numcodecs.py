@@ -11,9 +11,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 from numcodecs.abc import Codec
-from numcodecs.compat import ensure_bytes, ndarray_copy
+from numcodecs.compat import ensure_bytes, ensure_ndarray, ndarray_copy
 
 from rangestore.chunk.configuration import codec_name, configuration_of, settings_of
+from rangestore.codecs.registry import AUTO, codec_names
+from rangestore.errors import OptionError
 
 
 class _Filter(Codec):
@@ -40,6 +42,8 @@ class _Filter(Codec):
         if isinstance(out, np.ndarray) and (out.shape, out.dtype) == (array.shape, array.dtype):
             out[...] = array
             return out
+        if out is not None and (size := ensure_ndarray(out).nbytes) != array.nbytes:
+            raise OptionError(f"out has {size:,} bytes. Give a buffer of {array.nbytes:,}.")
         return ndarray_copy(array, out)
 
     def get_config(self) -> dict[str, Any]:
@@ -48,6 +52,10 @@ class _Filter(Codec):
     def __repr__(self) -> str:
         shown = (f"{name}={value!r}" for name, value in configuration_of(self._settings).items())
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def __dir__() -> list[str]:
+    return [name.capitalize() for name in (AUTO, *codec_names())]
 
 
 @functools.cache

@@ -20,6 +20,7 @@ from zarr.abc.store import RangeByteRequest
 from rangestore.arrays import Array
 from rangestore.chunk.configuration import codec_name, configuration_of, settings_of
 from rangestore.chunk.form import Form
+from rangestore.codecs.registry import AUTO, codec_names
 from rangestore.errors import DamageError
 from rangestore.raster.window import Window
 
@@ -31,7 +32,7 @@ _GAP = 1 << 15
 class _Serializer(ArrayBytesCodec, ArrayBytesCodecPartialDecodeMixin):
     """Takes `max_error`, `bpp`, `psnr`, `effort`, `preserve`, `nodata` and the codec's options.
 
-    Under loss, the array's fill value is kept exactly unless `nodata` names another.
+    Under loss, a fill value other than 0 is kept exactly, unless `nodata` names another.
     """
 
     codec_id: ClassVar[str]
@@ -67,7 +68,11 @@ class _Serializer(ArrayBytesCodec, ArrayBytesCodecPartialDecodeMixin):
         settings = settings_of(self.codec_id, json.loads(self._json))
         fill = np.asarray(chunk_spec.fill_value).item()
         if settings.nodata is None and fill == fill and fill != 0:
-            settings = replace(settings, preserve=(*settings.preserve, fill))
+            if settings.bpp or settings.psnr or settings.options.get("step"):
+                # As a value, a fill of -9999 would set the peak and use up the rate.
+                settings = replace(settings, nodata=fill)
+            else:
+                settings = replace(settings, preserve=(*settings.preserve, fill))
         data = encode_array(chunk_array.as_numpy_array(), settings)
         return chunk_spec.prototype.buffer.from_bytes(data)
 
@@ -159,6 +164,10 @@ def _bounding_window(selection: Any, shape: tuple[int, ...]) -> tuple[Window, An
         rest.append(slice(None, None, chosen.step) if isinstance(chosen, slice) else places - first)
     (top, bottom), (left, right) = ends
     return Window(top, left, bottom, right), (*selection[:-2], *rest)
+
+
+def __dir__() -> list[str]:
+    return [name.capitalize() for name in (AUTO, *codec_names())]
 
 
 @functools.cache

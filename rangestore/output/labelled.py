@@ -11,6 +11,7 @@ import numpy as np
 
 from rangestore.arrays import Array
 from rangestore.output.lazy import BlockArray
+from rangestore.output.rotated import rotated_centres
 from rangestore.query import blocks
 from rangestore.query.plan import plan_rows, within_limits
 from rangestore.query.selection import Selection
@@ -145,10 +146,11 @@ def _with_coordinates(
     sides = (layout.cell_size, 2 * layout.cell_size) if on_cells else (1, 1)
     if on_cells:
         edges = [_cell_edges(layout, edges[axis], axis) for axis in (0, 1)]
-    centres = conventions.plane_coordinates(
-        raster, edges[0] + sides[0] / 2, edges[1] + sides[1] / 2
-    )
+    middles = edges[0] + sides[0] / 2, edges[1] + sides[1] / 2
+    centres = conventions.plane_coordinates(raster, *middles)
     coords: dict[str, Any] = {dim: (dim, *parts) for dim, parts in centres.items()}
+    for axis, plane in rotated_centres(raster.grid.transform, *middles).items():
+        coords[axis] = ("y", "x"), plane.to_dask(getattr(data, "chunks", source.block)[-2:])
     places = (
         None if source.band is None else np.unravel_index(source.band, raster.shape[:-2] or (1,))
     )

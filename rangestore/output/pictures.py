@@ -23,8 +23,9 @@ from rangestore.raster.description import Raster
 from rangestore.store.table import ChunkTable
 
 _MATCH, _MISSING = "#0b6fd6", "#f6ecd9"
-_FAINTEST, _STRONGEST = 0.4, 0.72
+_FAINTEST, _STRONGEST = 0.4, 0.65
 """The opacity of a block with one match, and of one with nothing else."""
+_MOST_RINGED = 100
 _INCHES, _DOTS_PER_INCH = 8.0, 150
 
 
@@ -34,7 +35,12 @@ def save_picture(selection: Selection, table: ChunkTable, path: PathLike, overwr
     with draft_of(path, overwrite) as draft:
         figure = figures.Figure(_size(selection), _DOTS_PER_INCH, layout="constrained")
         plot(selection, table, figure.subplots())
-        figure.savefig(draft, format=Path(path).name.rpartition(".")[2].lower(), dpi="figure")
+        figure.savefig(
+            draft,
+            format=Path(path).name.rpartition(".")[2].lower(),
+            dpi="figure",
+            bbox_inches="tight",
+        )
 
 
 def plot(
@@ -56,9 +62,10 @@ def plot(
     frame = frame_of(raster, window)
     _set_axes(ax, frame, selection, plane)
     to_screen = (_affine(frame) + ax.transData).get_affine().get_matrix()[:2, :2]
-    # A block is wider than a dot of the screen, so drawing cannot drop it. The layout may shrink.
-    step = max(math.ceil(1.25 / np.linalg.svd(to_screen, compute_uv=False).min()), 1)
-    ground = surface(selection.files, table, plane, window, max(step * 2 // 3, 1))
+    # A block is wider than a dot of the screen, so drawing cannot drop it.
+    dots_per_pixel = np.linalg.svd(to_screen, compute_uv=False).min()
+    step = max(math.ceil(1.1 / dots_per_pixel), 1)
+    ground = surface(selection.files, table, plane, window, max(int(0.9 / dots_per_pixel), 1))
     shares, is_exact = match_shares(replace(selection, band=plane), table, step)
     is_image = raster.volume is not None or (raster.dtype == np.uint8 and frame.points_down)
     grey = grey_levels(ground.values) if is_image else shaded_relief(ground.values, to_screen)
@@ -69,6 +76,8 @@ def plot(
     overlay[..., :3] = rgb
     overlay[..., 3] = (shares.values > 0) * (_FAINTEST + (_STRONGEST - _FAINTEST) * shares.values)
     _draw(ax, frame, shares, overlay, "nearest")
+    if step * dots_per_pixel < 4:
+        _ring_specks(ax, frame, shares, rgb)
     label = range_text(selection.bounds, raster, plane)
     if not shares.values.any():
         label += " (none)"
@@ -100,17 +109,18 @@ def _set_axes(ax: Any, frame: Frame, selection: Selection, plane: int) -> None:
     ax.set(xlim=across, ylim=up, aspect=frame.aspect)
     ax.set_xlabel(frame.labels[0], parse_math=False)
     ax.set_ylabel(frame.labels[1], parse_math=False)
-    ax.set_title(_title(raster, plane), fontsize="medium", parse_math=False)
+    ax.set_title(_title(raster, plane, frame), fontsize="medium", parse_math=False)
     ax.ticklabel_format(useOffset=False, style="plain")
     ax.locator_params(nbins=6, steps=[1, 2, 5, 10], integer=frame.points_down)
     ax.apply_aspect()
 
 
-def _title(raster: Raster, plane: int) -> str:
+def _title(raster: Raster, plane: int, frame: Frame) -> str:
     kind = "band" if raster.volume is None else "slice"
     place = f"{kind} {plane + 1} of {raster.plane_count}" if raster.plane_count > 1 else None
     name = " ".join((raster.band(plane).description or "").split())[:60]
-    return ", ".join(filter(None, [name, place, (crs_text(raster) or "")[:60]]))
+    crs = None if frame.points_down else crs_text(raster)
+    return ", ".join(filter(None, [name, place, crs and crs[:60]]))
 
 
 def _affine(frame: Frame) -> Any:
@@ -131,6 +141,14 @@ def _draw(ax: Any, frame: Frame, placed: Thumbnail, pixels: Array, smoothing: st
         transform=_affine(frame) + ax.transData,
     )
     ax.set(xlim=limits[0], ylim=limits[1])
+
+
+def _ring_specks(ax: Any, frame: Frame, shares: Thumbnail, rgb: Any) -> None:
+    """A few dots would be drawn, but not found."""
+    rows, cols = np.nonzero(shares.values)
+    if 0 < len(rows) <= _MOST_RINGED:
+        centres = np.c_[cols + 0.5, rows + 0.5] * shares.step + (shares.left, shares.top)
+        ax.scatter(*_affine(frame).transform(centres).T, s=70, facecolors="none", edgecolors=[rgb])
 
 
 def _add_legend(ax: Any, colors: dict[str, Any]) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import xarray
 from xarray.backends import BackendArray, BackendEntrypoint
 from xarray.core import indexing
@@ -28,6 +29,7 @@ class RangestoreBackend(BackendEntrypoint):
         """Coordinates and times are always decoded."""
         import rangestore
         from rangestore.output.labelled import StoredBlocks, label_stored
+        from rangestore.output.rotated import rotated_centres
 
         store = filename_or_obj
         if not isinstance(store, rangestore.Store):
@@ -35,7 +37,12 @@ class RangestoreBackend(BackendEntrypoint):
         blocks = StoredBlocks.of(store._stored, bool(mask_and_scale))
         array = label_stored(blocks, indexing.LazilyIndexedArray(BackendBlocks(blocks)))
         sides = (*[1] * (array.ndim - 2), *blocks.block)
-        array.encoding["preferred_chunks"] = dict(zip(array.dims, sides, strict=True))
+        preferred = {"preferred_chunks": dict(zip(array.dims, sides, strict=True))}
+        array.encoding |= preferred
+        middles = (np.arange(length) + 0.5 for length in array.shape[-2:])
+        for axis, plane in rotated_centres(blocks.layout.raster.grid.transform, *middles).items():
+            lazy = indexing.LazilyIndexedArray(BackendBlocks(plane))
+            array.coords[axis] = xarray.Variable(("y", "x"), lazy, encoding=dict(preferred))
         dropped = [drop_variables] if isinstance(drop_variables, str) else drop_variables or []
         return array.to_dataset().drop_vars(list(dropped), errors="ignore")
 

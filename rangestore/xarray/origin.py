@@ -83,11 +83,16 @@ def _is_labelled_alike(array: xarray.DataArray, blocks: StoredBlocks) -> bool:
             }
         )
 
+    def outline(labelled: xarray.DataArray, name: Any) -> xarray.Variable:
+        """The corners are enough to place a rotated grid."""
+        coord = labelled[name].variable
+        return coord[[0, -1], [0, -1]] if coord.ndim == 2 else coord
+
     return (
         array.dims == stored.dims
         and meaning(array) == meaning(stored)
         and set(array.coords) == set(stored.coords)
-        and all(array[name].variable.identical(stored[name].variable) for name in stored.coords)
+        and all(outline(array, name).identical(outline(stored, name)) for name in stored.coords)
     )
 
 

@@ -63,8 +63,8 @@ class ScanningQuery(Query):
         except BaseException:
             shutil.rmtree(folder, ignore_errors=True)
             raise
-        # Lazy answers hold the objects, and may outlive the query.
-        weakref.finalize(store._stored.objects, shutil.rmtree, folder, ignore_errors=True)
+        # Lazy answers hold the files, and may outlive the query.
+        weakref.finalize(store._stored.files, shutil.rmtree, folder, ignore_errors=True)
         return store.query(**self._asked)
 
     @property
