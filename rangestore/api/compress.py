@@ -106,7 +106,8 @@ def compress(
         layout = dataclasses.replace(layout, overviews=level_count(overviews, raster.plane_shape))
         if problem := limit_passed(layout):
             raise OptionError(f"The raster is past a limit: {problem}. Split it.")
-        with new_store(target, overwrite, resume, opened.paths) as (objects, checkpoints):
+        origins = source, *opened.paths
+        with new_store(target, overwrite, resume, origins) as (objects, checkpoints):
             peak = measure_peak(layout, opened) if settings.psnr else None
             settings = dataclasses.replace(settings, nodata=raster.nodata, peak=peak)
             separator = "/" if zarr_format == 3 else "."

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,7 +50,7 @@ def find_array(objects: Transaction, previous: Layout | None, variable: str | No
         )
     try:
         chain = chain_of(document, name)
-        if chain.wrappers and _lies_in_group(objects.store):
+        if chain.wrappers and _folder_in_group(objects.store):
             raise StoreError(
                 f"{name} has a second compressor to remove, which the group above it may list "
                 "too. Give `rangestore reindex` that group, with --variable (variable=)."
@@ -61,10 +62,11 @@ def find_array(objects: Transaction, previous: Layout | None, variable: str | No
         ) from error
 
 
-def _lies_in_group(objects: Objects) -> bool:
-    return isinstance(objects, FolderObjects) and any(
-        (objects.root.parent / name).exists() for name in ("zarr.json", ".zgroup")
-    )
+def _folder_in_group(objects: Objects) -> Path | None:
+    if not isinstance(objects, FolderObjects):
+        return None
+    folder = objects.root.resolve()
+    return folder if any((folder.parent / n).exists() for n in ("zarr.json", ".zgroup")) else None
 
 
 def _choose_array(objects: Objects, variable: str | None) -> str:
@@ -143,10 +145,13 @@ def _from_attributes(objects: Transaction, path: str, name: str) -> Raster:
     import zarr
 
     from rangestore.sources.zarr import open_zarr
-    from rangestore.store.zarr_view import zarr_view
+    from rangestore.store.zarr_view import ZarrView
 
+    view = ZarrView(objects)
+    if not path and (folder := _folder_in_group(objects.store)):  # Its coordinates are there.
+        view, path = ZarrView(FolderObjects(folder.parent)), folder.name
     try:
-        array = zarr.open_array(zarr_view(objects if path else objects.store), path=path, mode="r")
+        array = zarr.open_array(view, path=path, mode="r")
     except (OSError, ValueError) as error:
         raise DamageError(f"Zarr cannot open {name}: {error}. Restore it from a copy.") from error
     source = open_zarr(array, None, None, False)

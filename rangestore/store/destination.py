@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from pathlib import Path
 
 from rangestore.errors import OptionError, SourceError, StoreError
 from rangestore.store.incomplete import ROOT, Mark, read_mark
@@ -24,11 +23,13 @@ Draft = tuple[Objects, Checkpoints]
 
 @contextmanager
 def new_store(
-    target: Objects, overwrite: bool, resume: bool, sources: Sequence[Path]
+    target: Objects, overwrite: bool, resume: bool, sources: Sequence[object]
 ) -> Iterator[Draft]:
-    """Where to write. It becomes the target once the block has ended without an error."""
-    vacant = is_vacant(target)
-    if not vacant:
+    """Where to write. It becomes the target once the block has ended without an error.
+
+    `sources` are the paths, URLs and stores that it is made from.
+    """
+    if not is_vacant(target):
         check_apart(target, sources)
         if read_mark(target) is None:  # Refuse before a lock is put among someone else's files.
             members_of(target)
@@ -93,12 +94,13 @@ def _replacement(
     with _kept_if_resumable(checkpoints, draft.clear):
         yield draft, checkpoints
     confirm()
-    is_done = purpose == Purpose.REPLACE or _is_same(draft, target)
     if purpose == Purpose.REPLACE:
         commit(draft, own_keys(target, members))
+        return
+    is_same = read_manifest(draft).content_id == read_manifest(target).content_id
     checkpoints.clear()
     draft.clear()
-    if not is_done:
+    if not is_same:
         raise _exists(target)
 
 
@@ -115,10 +117,6 @@ def _kept_if_resumable(checkpoints: Checkpoints, discard: Callable[[], None]) ->
             else:
                 checkpoints.save()
         raise
-
-
-def _is_same(draft: Objects, target: Objects) -> bool:
-    return read_manifest(draft).content_id == read_manifest(target).content_id
 
 
 def _exists(target: Objects) -> StoreError:

@@ -11,6 +11,7 @@ from rangestore.store.conventions import GRID_MAPPING
 from rangestore.store.incomplete import ROOT, WORK
 from rangestore.store.metadata import INDEX, read_manifest
 from rangestore.store.objects import FolderObjects, Objects
+from rangestore.store.source import StoreSource
 
 _MEMBERS = frozenset(("data", INDEX, "overviews", GRID_MAPPING, "y", "x", "band", "z", "time"))
 _DOCUMENT = r"zarr\.json|\.z(array|attrs|group|metadata)"
@@ -18,11 +19,20 @@ _PARTIAL = r"(\.[0-9a-f]{32}\.partial)"
 _ZARR_NAME = re.compile(rf"({_DOCUMENT}|(c|\d+)(\.\d+)*){_PARTIAL}?")
 
 
-def check_apart(target: Objects, sources: Sequence[Path]) -> None:
+def check_apart(target: Objects, sources: Sequence[object]) -> None:
     if isinstance(target, FolderObjects):
-        root = target.root.resolve()
-        if any(path.resolve().is_relative_to(root) for path in sources):
-            raise StoreError(f"{target} is or holds the source. Choose another destination.")
+        paths = (source.resolve() for source in sources if isinstance(source, Path))
+        holds_source = any(path.is_relative_to(target.root.resolve()) for path in paths)
+    else:
+        holds_source = any(f"{name}/".startswith(f"{target}/") for name in map(_address, sources))
+    if holds_source:
+        raise StoreError(f"{target} is or holds the source. Choose another destination.")
+
+
+def _address(source: object) -> str:
+    if isinstance(source, StoreSource):
+        return str(source._files.objects)
+    return source if isinstance(source, str) else ""
 
 
 def is_vacant(target: Objects) -> bool:
@@ -49,18 +59,18 @@ def members_of(target: Objects) -> set[str]:
             "overwritten. Choose another destination."
         ) from error
     own = {INDEX, "overviews", GRID_MAPPING, *layout.raster.dims}
-    return own | {layout.array.partition("/")[0] or "c"}
+    return own | {layout.array.partition("/")[0]}
 
 
 def own_keys(target: Objects, members: set[str] | frozenset[str] = _MEMBERS) -> list[str]:
     """What replacing the store removes. Other files stay, and other Zarr arrays forbid it."""
     own = []
     for key in target.keys():  # noqa: SIM118
-        member, _, rest = key.partition("/")
-        name = key.rpartition("/")[2]
+        member, name = key.partition("/")[0], key.rpartition("/")[2]
         if member == WORK or not _ZARR_NAME.fullmatch(name):
             continue
-        if member in members or not rest:
+        is_bare_chunk = "" in members and _ZARR_NAME.fullmatch(member)
+        if member in members or is_bare_chunk or re.match(_DOCUMENT, key):
             own.append(key)
         elif members is not _MEMBERS and re.fullmatch(_DOCUMENT, name):
             raise StoreError(

@@ -23,10 +23,10 @@ from rangestore.store.objects import Objects
 from rangestore.store.stored import ChunkFiles
 from rangestore.store.table import ChunkTable, Entry
 from rangestore.store.tasks import batches, run_tasks
-from rangestore.store.transaction import Area
+from rangestore.store.transaction import PROGRESS, Area
 from rangestore.store.writing import ChunkWriter
 
-_AREA, _RUN = "progress", "run"
+_RUN = "run"
 _PRECIOUS_SECONDS = 60
 
 
@@ -53,7 +53,7 @@ class Checkpoints:
         remove_all_but: Callable[[set[str]], None] = lambda kept: None,
     ) -> None:
         """With no store, nothing is noted. `remove_all_but` rids the draft of unnoted objects."""
-        self._area = None if store is None else Area(store, _AREA)
+        self._area = None if store is None else Area(store, PROGRESS)
         self._purpose, self._remove_all_but = purpose, remove_all_but
         self._resumed = resume and store is not None and self.purpose_in(store) == purpose
         self._unsaved: list[Done] = []
@@ -61,7 +61,7 @@ class Checkpoints:
 
     @staticmethod
     def purpose_in(store: Objects) -> str | None:
-        return (_load(Area(store, _AREA), _RUN) or [None])[0]
+        return (_load(Area(store, PROGRESS), _RUN) or [None])[0]
 
     @property
     def is_precious(self) -> bool:

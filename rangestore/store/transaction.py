@@ -20,7 +20,7 @@ from rangestore.store.locking import sole_writer
 from rangestore.store.objects import FolderObjects, Objects, Ranges
 from rangestore.store.tasks import batches, run_tasks
 
-CHANGE, DRAFT = "change", "draft"
+CHANGE, DRAFT, PROGRESS = "change", "draft", "progress"
 _DELETED = "deleted"
 _TO_DELETE = ".to-delete.json"
 
@@ -136,6 +136,9 @@ def commit(area: Area, to_delete: Iterable[str]) -> None:
 
 def finish_commit(store: Objects) -> Mark | None:
     """Finish what was committed, if anything. Gives the mark of an unfinished compression."""
+    if isinstance(store, FolderObjects):
+        for half_written in store.root.glob(f"{ROOT}.{'?' * 32}.partial"):
+            half_written.unlink()
     mark = read_mark(store)
     if mark is None or mark.area is None:
         return mark
@@ -155,6 +158,8 @@ def finish_commit(store: Objects) -> Mark | None:
     else:
         store.delete(ROOT)
     area.clear()
+    if area.name == DRAFT:
+        Area(store, PROGRESS).clear()
     return None
 
 

@@ -1,32 +1,43 @@
-"""Objects as a store that Zarr can read, whatever they are kept in."""
+"""Objects as a store from which Zarr can read metadata and coordinates, wherever they are kept."""
 
 from __future__ import annotations
 
 import asyncio
+import json
+import re
 from typing import Any
 
-from zarr.storage import LocalStore, MemoryStore
+from zarr.core.buffer import default_buffer_prototype
+from zarr.storage import MemoryStore
 
-from rangestore.store.objects import FolderObjects, Objects
+from rangestore.errors import StoreError
+from rangestore.store.array_document import read_json
+from rangestore.store.objects import Objects
 
-
-def zarr_view(objects: Objects) -> Any:
-    """A folder stays one, since an array's coordinates may lie in the folder above."""
-    if isinstance(objects, FolderObjects):
-        return LocalStore(objects.root, read_only=True)
-    return _View(objects)
+_PICKLE = re.compile(r'"(id|name)": "(numcodecs\.)?pickle"')
 
 
-class _View(MemoryStore):
-    """Fetches each object when it is first asked for. It is for metadata and coordinates."""
+class ZarrView(MemoryStore):
+    """Fetches each object when it is asked for."""
 
     def __init__(self, objects: Objects) -> None:
-        self._objects, self._fetched = objects, {}  # type: ignore[var-annotated]
+        self._objects = objects
+        self._fetched: dict[str, Any] = {}
         super().__init__(self._fetched, read_only=True)
 
     async def get(self, key: str, prototype: Any = None, byte_range: Any = None) -> Any:
-        from zarr.core.buffer import default_buffer_prototype
-
-        if (data := await asyncio.to_thread(self._objects.get, key)) is not None:
+        if (data := await asyncio.to_thread(self._fetch, key)) is not None:
             self._fetched[key] = default_buffer_prototype().buffer.from_bytes(data)
         return await super().get(key, prototype or default_buffer_prototype(), byte_range)
+
+    def _fetch(self, key: str) -> bytes | None:
+        if not key.endswith(("zarr.json", ".zarray", ".zmetadata")):
+            return self._objects.get(key)
+        if (document := read_json(self._objects, key)) is None:
+            return None
+        if _PICKLE.search(text := json.dumps(document)):
+            raise StoreError(
+                f"{key} of {self._objects} names the pickle codec, which can run any code. "
+                "Remove that array, or write it with another codec."
+            )
+        return text.encode()

@@ -6,7 +6,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from tests.fuzz.running import ROOT, run_fuzzer
+from tests.fuzz.running import KERNEL_CACHE, run_fuzzer
 
 
 def main():
@@ -14,7 +14,7 @@ def main():
     parser.add_argument("--cases", type=int, default=1_000_000, help="shared among the codecs")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--codec", action="append", help="only this one; may be repeated")
-    parser.add_argument("--cache", type=Path, default=ROOT / "build" / "fuzz-kernels")
+    parser.add_argument("--cache", type=Path, default=KERNEL_CACHE)
     options = parser.parse_args()
     folder, failed = Path(tempfile.mkdtemp(prefix="rangestore-fuzz-")), 0
     print("| Codec | Cases | Decoded | Refused | Failed |\n|---|---|---|---|---|", flush=True)

@@ -1,6 +1,7 @@
 import json
 import shutil
 
+import numcodecs
 import numpy as np
 import pytest
 import xarray
@@ -222,6 +223,16 @@ def test_an_array_that_cannot_be_indexed_is_left_alone(tmp_path, options, messag
     with pytest.raises(RangestoreError, match=message):
         rangestore.reindex(tmp_path / "s")
     assert contents(tmp_path) == before
+
+
+@pytest.mark.parametrize("where", ["s", "s/height"])
+def test_coordinates_are_never_unpickled(tmp_path, where):
+    dims = {"_ARRAY_DIMENSIONS": ["y", "x"]}
+    bare_array(tmp_path / "s", hills(), 2, name="height", attributes=dims)
+    pickled = {"filters": [numcodecs.Pickle()], "compressors": None, "zarr_format": 2}
+    zarr.create_array(tmp_path / "s", name="x", data=np.arange(200.0), **pickled)
+    with pytest.raises(StoreError, match="pickle codec"):
+        rangestore.reindex(tmp_path / where)
 
 
 def test_nothing_is_made_where_there_is_no_store(tmp_path):

@@ -198,3 +198,19 @@ def test_the_command_refuses_a_patch_that_does_not_fit(tmp_path, capsys, options
     status, _, error = run(capsys, "update", tmp_path / "s", tmp_path / "p.tif")
     assert status == 1
     assert message in error
+
+
+@in_every_form
+@pytest.mark.parametrize("writer", ["write", "reindex"])
+def test_overviews_follow(tmp_path, form, writer):
+    store, expected = compressed(tmp_path / "s", overviews=2, **form), hills()
+    expected[:130, :130], expected[100:140, 150:] = NODATA, 900
+    if writer == "write":
+        store.write(expected[:130, :130], 0, 0)
+        store.write(expected[100:140, 150:], 100, 150)
+    else:
+        plain(tmp_path / "s")[...] = expected
+        rangestore.reindex(tmp_path / "s")
+    assert_holds(store, expected)
+    compressed(tmp_path / "anew", expected, overviews=2, **form)
+    assert contents(tmp_path / "s/overviews") == contents(tmp_path / "anew/overviews")

@@ -1,0 +1,142 @@
+import dask
+import numpy as np
+import pytest
+import zarr
+
+import rangestore
+from rangestore import OptionError, StoreError
+from tests.store.checks import assert_holds, compressed, contents, hills, in_every_form, run
+
+TALL = hills((640, 64))
+
+
+class Counter:
+    """A codec function that counts the chunks that are coded, and may interrupt."""
+
+    def __init__(self, limit=None):
+        self.count, self.limit = 0, limit
+
+    def __call__(self, chunk):
+        if self.count == self.limit:
+            raise KeyboardInterrupt
+        self.count += 1
+        return "predictive"
+
+
+def interrupt(place, values=TALL, **options):
+    with dask.config.set(scheduler="synchronous"), pytest.raises(KeyboardInterrupt):
+        compressed(place, values, codec=Counter(6), **options)
+
+
+@in_every_form
+@pytest.mark.parametrize("overwrite", [False, True])
+def test_resuming_codes_only_what_is_left(tmp_path, form, overwrite):
+    options = {"max_error": 2, "overviews": 1, **form}
+    if overwrite:
+        compressed(tmp_path / "s")
+    interrupt(tmp_path / "s", overwrite=overwrite, **options)
+    if overwrite:
+        assert_holds(rangestore.open(tmp_path / "s"), hills())
+    compressed(tmp_path / "s", TALL, codec=(counter := Counter()), resume=True, **options)
+    assert counter.count in (4, 6)  # A shard is kept only once both its chunks are done.
+    compressed(tmp_path / "whole", TALL, codec=Counter(), **options)
+    assert contents(tmp_path / "s") == contents(tmp_path / "whole")
+
+
+def test_resuming_redoes_what_has_changed_or_is_damaged(tmp_path):
+    interrupt(tmp_path / "s")
+    chunks = sorted((tmp_path / "s/data/c").glob("*/0"))
+    chunks[0].write_bytes(chunks[0].read_bytes()[:-1] + b"?")
+    chunks[1].unlink()
+    changed = TALL.copy()
+    changed[64 * int(chunks[2].parent.name)] += 1
+    changed[64 * int(chunks[3].parent.name) :][:64] = -9999
+    assert_holds(compressed(tmp_path / "s", changed, resume=True), changed)
+
+
+def test_an_incomplete_store_is_neither_mixed_nor_dropped_unasked(tmp_path):
+    interrupt(tmp_path / "s")
+    before = contents(tmp_path)
+    with pytest.raises(StoreError, match=r"incomplete.*--resume"):
+        compressed(tmp_path / "s", TALL)
+    with pytest.raises(StoreError, match="other options"):
+        compressed(tmp_path / "s", TALL, max_error=1, resume=True)
+    with pytest.raises(StoreError, match="--resume"):
+        rangestore.reindex(tmp_path / "s")
+    assert contents(tmp_path) == before
+    compressed(tmp_path / "s", overwrite=True, zarr_format=2)
+    compressed(tmp_path / "whole", zarr_format=2)
+    assert contents(tmp_path / "s") == contents(tmp_path / "whole")
+
+
+def test_resuming_never_replaces_a_whole_store(tmp_path, capsys):
+    np.save(tmp_path / "a.npy", hills())
+    np.save(tmp_path / "b.npy", hills(seed=1))
+    for source, status in ("a.npy", 0), ("a.npy", 0), ("b.npy", 1):
+        assert run(capsys, "compress", tmp_path / source, tmp_path / "s", "--resume")[0] == status
+    assert_holds(rangestore.open(tmp_path / "s"), hills())
+
+
+def test_wrong_input_leaves_nothing_behind(tmp_path):
+    with pytest.raises(OptionError):
+        compressed(tmp_path / "s", codec=lambda chunk: "unknown")
+    assert not list(tmp_path.iterdir())
+    compressed(tmp_path / "s")
+    before = contents(tmp_path)
+    with pytest.raises(OptionError):
+        compressed(tmp_path / "s", codec=lambda chunk: "unknown", overwrite=True)
+    assert contents(tmp_path) == before
+
+
+def test_overwriting_leaves_nothing_of_the_old_store_and_all_else(tmp_path):
+    compressed(tmp_path / "s")
+    for name in "notes.txt", "data/notes.txt", "photos/2020/1", "2021":
+        (tmp_path / "s" / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / "s" / name).write_text("mine")
+    mine = {name: text for name, text in contents(tmp_path / "s").items() if "notes" in name}
+    mine["photos/2020/1"] = mine["2021"] = mine["notes.txt"]
+    stack, placed = np.stack([hills()] * 2), {"crs": 4326, "transform": (0.1, 0, 0, 0, -0.1, 0)}
+    steps = (stack, {"overviews": 1, **placed}), (TALL, {}), (TALL, {"zarr_format": 2}), (stack, {})
+    for turn, (values, options) in enumerate(steps):
+        compressed(tmp_path / "s", values, overwrite=True, **options)
+        compressed(tmp_path / str(turn), values, **options)
+        assert contents(tmp_path / "s") == contents(tmp_path / str(turn)) | mine
+
+
+def test_a_damaged_store_can_be_overwritten(tmp_path):
+    compressed(tmp_path / "s")
+    (tmp_path / "s/zarr.json").write_text("{")
+    assert_holds(compressed(tmp_path / "s", TALL, overwrite=True), TALL)
+
+
+@pytest.mark.parametrize("option", ["overwrite", "resume"])
+@pytest.mark.parametrize("target", ["file", "folder", "plain", "shared", "holder", "link", "same"])
+def test_nothing_else_is_ever_removed(tmp_path, option, target):
+    (tmp_path / "folder").mkdir()
+    for name in "file", "folder/0":
+        (tmp_path / name).write_text("mine")
+    zarr.create_array(tmp_path / "plain", name="data", data=hills())
+    for name in "shared", "holder", "same":
+        compressed(tmp_path / name, hills((9, 9)))
+    zarr.create_array(tmp_path / "shared", name="slope", data=hills())
+    np.save(tmp_path / "holder/a.npy", hills())
+    (tmp_path / "link").symlink_to(tmp_path / "holder")
+    before, source = contents(tmp_path), tmp_path / ("same" if target == "same" else "holder/a.npy")
+    with pytest.raises(StoreError, match=r"another destination|exists"):
+        rangestore.compress(source, tmp_path / target, **{option: True})
+    assert contents(tmp_path) == before
+
+
+def test_a_remote_source_is_not_overwritten():
+    store = compressed(memory := zarr.storage.MemoryStore())
+    with pytest.raises(StoreError, match="the source"):
+        rangestore.compress(store, memory, max_error=9, overwrite=True)
+
+
+def test_an_empty_folder_and_a_link_are_written_through(tmp_path):
+    (tmp_path / "real").mkdir()
+    (tmp_path / "link").symlink_to(tmp_path / "real")
+    compressed(tmp_path / "link")
+    compressed(tmp_path / "link", TALL, overwrite=True)
+    assert (tmp_path / "link").is_symlink()
+    assert_holds(rangestore.open(tmp_path / "real"), TALL)
