@@ -6,7 +6,6 @@ Name cases (small, sparse, large) as arguments to run only those.
 
 import multiprocessing
 import resource
-import shutil
 import sys
 import tempfile
 import time
@@ -22,8 +21,14 @@ SMALL = 64
 SRTM_ROWS, SRTM_COLUMNS = 40, 70
 
 
+def solid(sample):
+    """Without voids, so that the number of pixels to expect is known."""
+    values, valid = read_raster(sample)
+    return values * valid
+
+
 def small_tiles(folder, sample, count):
-    values = read_raster(sample)[0]
+    values = solid(sample)
     for number in range(count):
         row, col = (SMALL * place for place in divmod(number, 50))
         tile = values[row % 1024 :, col % 1024 :][:SMALL, :SMALL]
@@ -32,7 +37,7 @@ def small_tiles(folder, sample, count):
 
 
 def far_apart(folder, sample):
-    tile = read_raster(sample)[0][:1024, :1024]
+    tile = solid(sample)[:1024, :1024]
     for name, corner in (("a", 0), ("b", 999 * 1024)):
         write(folder / f"{name}.tif", tile, transform=at(corner, corner))
     return 2 * tile.size
@@ -40,7 +45,8 @@ def far_apart(folder, sample):
 
 def repeated_srtm(folder, sample):
     """An .hgt file takes its position from its name, so links to one file make a mosaic."""
-    original = Path(shutil.copy(sample, folder.parent))
+    original = folder.with_name("original")
+    solid(sample).astype(">i2").tofile(original)
     for north in range(SRTM_ROWS):
         for east in range(SRTM_COLUMNS):
             (folder / f"N{north:02}E{east:03}.hgt").hardlink_to(original)
