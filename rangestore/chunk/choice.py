@@ -88,10 +88,10 @@ def may_lose_to_lossless(job: Job, trial: Trial, bound: float) -> bool:
         job.settings.effort == "max"
         or len(trial) < 1 << 13
         or trial.rate < _SURELY_GAINING_RATE
-        or bound < 0.9 * spacing
+        or bound < 0.75 * spacing
         or trial.integers.strays is not None
         or bool(job.settings.preserve)
-        or may_be_sparse(source, lattice)
+        or may_be_sparse(source, lattice, 2 * bound)
     )
 
 

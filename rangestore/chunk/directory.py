@@ -10,6 +10,7 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
+from google_crc32c import extend as extend_checksum
 
 from rangestore.arrays import Array
 from rangestore.chunk.header import checksum
@@ -58,10 +59,10 @@ def write_directory(encoded: Encoded, hidden: bytes) -> bytes:
     fields.blob(encoded.shared)
     fields.blob(pack_numbers(np.diff(lengths, prepend=0)))
     _, marks = _places(np.diff(lengths, prepend=0).astype(np.int64))
-    running = 0
-    for start, end in itertools.pairwise(marks.tolist()):
-        running = checksum(encoded.body[start:end], running)
-        fields.extend(running.to_bytes(4, "little"))
+    body, places = encoded.body, marks.tolist()
+    pieces = [body[start:end] for start, end in itertools.pairwise(places)]
+    running = list(itertools.accumulate(pieces, extend_checksum, initial=0))
+    fields.extend(np.array(running[1:], "<u4").tobytes())
     return bytes(fields)
 
 

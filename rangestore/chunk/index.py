@@ -100,7 +100,7 @@ class ChunkIndex:
     def values_of(self, integers: Array) -> Array:
         return self.mapping.values(integers).astype(self.form.dtype, copy=False)
 
-    @cached_property
+    @property
     def cell_ranges(self) -> tuple[Array, Array, Array]:
         """Each cell's least and greatest valid value, exceptions too, and whether it has any."""
         size, minimum, maximum, _ = self.cells

@@ -1,4 +1,4 @@
-"""The bytes of a bitmap: context-coded pixels, with a shortcut over calm stretches."""
+"""The bytes of a bitmap: context-coded pixels, with shortcuts over repeated rows and calm stretches."""
 
 from __future__ import annotations
 
@@ -11,7 +11,8 @@ from rangestore.kernels.bits import padded
 from rangestore.kernels.compile import inline, kernel
 
 _CALM = 1 << 10
-_MODELS = _CALM + 8
+_SAME_ROW = _CALM + 8
+_MODELS = _SAME_ROW + 2
 
 
 def write_mask(bitmap: Array, shape: Shape) -> bytes:
@@ -47,7 +48,16 @@ def _around(bitmap: Array, y: int, x: int) -> int:
 
 @kernel
 def _code(coder: Array, data: Array, models: Array, bitmap: Array, height: int, width: int) -> None:
+    same = np.int64(0)
     for y in range(height):
+        changes = 0
+        for col in range(bitmap.shape[1]):
+            changes |= bitmap[y, col] ^ (bitmap[y - 1, col] if y else 0)
+        same = range_coder.code_bit(coder, data, models, _SAME_ROW + same, np.int64(changes == 0))
+        if same:
+            for col in range(bitmap.shape[1] if y else 0):
+                bitmap[y, col] = bitmap[y - 1, col]
+            continue
         x, left, broke = np.int64(0), np.int64(0), np.int64(0)
         while x < width:
             col, shift, colour = x >> 6, x & 63, -(left & 1)

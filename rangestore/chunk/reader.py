@@ -11,6 +11,7 @@ from rangestore.arrays import Array
 from rangestore.chunk.directory import Directory, read_directory
 from rangestore.chunk.header import HEADER_BYTES, check_index, checksum, read_header
 from rangestore.chunk.index import ChunkIndex
+from rangestore.chunk.memory import remembered
 from rangestore.chunk.overlay import Overlay, read_overlay
 from rangestore.chunk.tile_kernels import count_pixels, match_tiles, place_tiles, sort_cells
 from rangestore.codecs.direct import DirectDecoder
@@ -34,8 +35,13 @@ _WHOLE = np.zeros(1, np.int64)
 class Chunk:
     """Pixels and bitmaps cover `shape`, which leaves out the padding of an edge chunk."""
 
-    def __init__(self, head: bytes, fetch: Fetch | None = None, gap: int = 0) -> None:
-        """`head` is the start, or with no `fetch` the whole. Reads join across `gap` bytes."""
+    def __init__(
+        self, head: bytes, fetch: Fetch | None = None, gap: int = 0, remember: bool = False
+    ) -> None:
+        """`head` is the start, or with no `fetch` the whole. Reads join across `gap` bytes.
+
+        With `remember`, what was parsed is kept for the next reader of the same bytes.
+        """
         self._head, self._fetch, self._gap = head, fetch, gap
         self.bytes_read, self.pixels_decoded = len(head), 0
         self.inside_cells = self.boundary_cells = 0
@@ -43,7 +49,10 @@ class Chunk:
         if len(head) < self.header.index_end:
             self._head = head + self._read([(len(head), self.header.index_end)])[0]
         check_index(self._head, self.header)
-        self.index = ChunkIndex(self._head[: self.header.index_end], HEADER_BYTES)
+        section = self._head[: self.header.index_end]
+        self.index, self._memo = (
+            remembered(section) if remember else (ChunkIndex(section, HEADER_BYTES), {})
+        )
         self.shape = self.index.shape
 
     @cached_property
@@ -51,7 +60,9 @@ class Chunk:
         [data] = self._read([(self.header.index_end, self.header.directory_end)])
         if checksum(data) != self.header.directory_checksum:
             raise DamageError("its directory fails its checksum")
-        return read_directory(data, self.index.present.size // TILE)
+        if "directory" not in self._memo:
+            self._memo["directory"] = read_directory(data, self.index.present.size // TILE), {}
+        return self._memo["directory"][0]
 
     @property
     def length(self) -> int:
@@ -85,7 +96,7 @@ class Chunk:
         self, tiles: Array, depths: Array, first: int, last: int, pending: Array, hits: Array
     ) -> None:
         decode, ends = self._decoder(tiles), (max(first, -(1 << 31)), min(last, (1 << 31) - 1))
-        if isinstance(decode, DirectDecoder) and decode.is_direct:
+        if isinstance(decode, DirectDecoder):
             decode.match(tiles, depths, *ends, pending, hits)
             return
         for batch, integers in _batches(decode, tiles):
@@ -119,7 +130,7 @@ class Chunk:
                 target[...] = index.fill[0]
             tiles = kept
         if len(tiles):
-            self._place(tiles, window, bits_of(out), origin)
+            self._place(tiles, window, out, origin)
         hidden = None if index.complete or needed is not None else self.hidden
         for overlay in index.exceptions, hidden:
             if overlay is not None:
@@ -128,12 +139,14 @@ class Chunk:
     def _place(self, tiles: Array, window: Window, out: Array, origin: tuple[int, int]) -> None:
         index, decode, fill = self.index, self._decoder(tiles), bits_of(self.index.fill)
         plain = index.mapping.is_identity
-        if plain and out.itemsize == 2 and isinstance(decode, DirectDecoder) and decode.is_direct:
-            decode.place(tiles, window, out, origin, int(fill[0]))
-            return
+        if isinstance(decode, DirectDecoder):
+            if plain and out.itemsize == 2:
+                return decode.place(tiles, window, bits_of(out), origin, fill)
+            if out.dtype == np.float32 and (scaling := index.mapping.scaling):
+                return decode.place(tiles, window, out, origin, index.fill, scaling)
         for batch, integers in _batches(decode, tiles):
             values = integers if plain else bits_of(index.values_of(integers))
-            place_tiles(values, batch, index.present, fill, tuple(window), out, origin)
+            place_tiles(values, batch, index.present, fill, tuple(window), bits_of(out), origin)
 
     def read_reduced(self, stride: int) -> Array:
         """Every `stride`th row and column."""
@@ -186,8 +199,9 @@ class Chunk:
                 raise DamageError("its pixels fail their checksum")
             body.data[start:end] = piece
         starts = directory.starts if directory.tiled else directory.starts[:1]
+        sections = padded(directory.shared), body, starts
         return Payload(
-            self.shape, index.present, index.cells, padded(directory.shared), body, starts
+            self.shape, index.present, index.cells, *sections, self._memo["directory"][1]
         )
 
     def _read(self, ranges: list[tuple[int, int]]) -> Sequence[bytes]:

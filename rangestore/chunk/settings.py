@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import numbers
 from collections.abc import Callable, Iterable, Mapping
@@ -167,4 +168,4 @@ def valid_pixels(values: Array, nodata: Number | None, valid: Array | None = Non
     if values.dtype.kind == "f":
         tests.append(values == values)
     failed = [test for test in tests if not test.all()]
-    return np.logical_and.reduce(failed) if failed else None
+    return functools.reduce(np.logical_and, failed) if failed else None

@@ -44,9 +44,9 @@ class Job:
         fill = np.array([0 if nodata is None else nodata], values.dtype)
         self.hidden = b""
         if valid is not None and values.size:
-            missing = values[~valid]
-            fill = _commonest(missing)
-            if (bits_of(missing) != bits_of(fill)).any():
+            fill = values.ravel()[[valid.argmin()]]
+            if not (valid | (bits_of(values) == bits_of(fill))).all():
+                fill = _commonest(values[~valid])
                 self.hidden = write_overlay(values, ~valid & (bits_of(values) != bits_of(fill)))
         self.fill = fill.tobytes()
 

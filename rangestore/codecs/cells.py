@@ -7,10 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from rangestore.arrays import Array, Shape, grid_shape
+from rangestore.kernels import lanes
 from rangestore.kernels.compile import kernel
+from rangestore.kernels.lanes import LANES
 
 CELL_SIZES = (8, 16)
 _HIGHEST = np.iinfo(np.int64).max
+_LANE_BITS = 1 << np.arange(LANES, dtype=np.int32)
 
 
 class Sides(NamedTuple):
@@ -44,7 +47,11 @@ def measure_cells(values: Array, present: Array, size: int) -> Cells:
     """The ranges of the pixels that are set in the bitmap `present`."""
     grid = cell_grid((values.shape[0], values.shape[1]), size)
     minimum, maximum = np.full(grid, _HIGHEST), np.full(grid, ~_HIGHEST)
-    _measure(values, present, size, minimum, maximum)
+    if values.dtype == np.int32:
+        spare = _LANE_BITS, np.empty(2 * LANES, np.int32)
+        _measure_lanes(np.ascontiguousarray(values), present, size, minimum, maximum, *spare)
+    else:
+        _measure(values, present, size, minimum, maximum)
     empty = minimum > maximum
     minimum[empty], maximum[empty] = 1, 0
     return Cells(size, minimum, maximum)
@@ -52,21 +59,44 @@ def measure_cells(values: Array, present: Array, size: int) -> Cells:
 
 @kernel
 def _measure(values: Array, present: Array, size: int, minimum: Array, maximum: Array) -> None:
-    width = 2 * size
-    whole = (1 << width) - 1
-    for row in range(len(values)):
-        line, least, most = values[row], minimum[row // size], maximum[row // size]
-        for cell in range(len(least)):
-            left = cell * width
-            bits = present[row, left >> 6] >> (left & 63) & whole
-            if bits == 0xFFFF_FFFF:
-                low = high = line[left]
-                for x in range(32):
-                    low = min(low, line[np.uint64(left + x)])
-                    high = max(high, line[np.uint64(left + x)])
-                least[cell], most[cell] = min(least[cell], low), max(most[cell], high)
-            elif bits:
-                for x in range(width):
-                    if bits >> x & 1:
-                        value = line[np.uint64(left + x)]
-                        least[cell], most[cell] = min(least[cell], value), max(most[cell], value)
+    for y in range(values.shape[0]):
+        for x in range(values.shape[1]):
+            if present[y, x >> 6] >> (x & 63) & 1:
+                cell = y // size, x // (2 * size)
+                minimum[cell] = min(minimum[cell], values[y, x])
+                maximum[cell] = max(maximum[cell], values[y, x])
+
+
+@kernel
+def _measure_lanes(
+    values: Array,
+    present: Array,
+    size: int,
+    minimum: Array,
+    maximum: Array,
+    lane_bits: Array,
+    ends: Array,
+) -> None:
+    (height, width), own = values.shape, lanes.load(lane_bits, 0)
+    for row in range(minimum.shape[0]):
+        for col in range(minimum.shape[1]):
+            low, high = lanes.splat(0x7FFF_FFFF), lanes.splat(-0x8000_0000)
+            least, most = minimum[row, col], maximum[row, col]
+            for x in range(2 * size * col, min(2 * size * (col + 1), width), LANES):
+                for y in range(size * row, min(size * (row + 1), height)):
+                    bits = present[y, x >> 6] >> (x & 63) & 0xFFFF
+                    if y * width + x + LANES <= values.size:
+                        value = lanes.load(values, y * width + x)
+                        low = lanes.select(own & bits, lanes.minimum(low, value), low)
+                        high = lanes.select(own & bits, lanes.maximum(high, value), high)
+                        continue
+                    for lane in range(min(LANES, width - x)):
+                        if bits >> lane & 1:
+                            least = min(least, values[y, x + lane])
+                            most = max(most, values[y, x + lane])
+            if lanes.lane_bits(low <= high):
+                lanes.store(ends, 0, low)
+                lanes.store(ends, LANES, high)
+                for lane in range(LANES):
+                    least, most = min(least, ends[lane]), max(most, ends[LANES + lane])
+            minimum[row, col], maximum[row, col] = least, most

@@ -13,6 +13,7 @@ from rangestore.codecs.cells import Cells
 from rangestore.codecs.interface import Encoded, Plane, TileDecoder
 from rangestore.codecs.predictive.layout import NEAR_TAPS, ZONES
 from rangestore.codecs.predictive.model import zone_model
+from rangestore.codecs.predictive.plan import Plan
 from rangestore.codecs.predictive.reading import TileReader
 from rangestore.codecs.predictive.tiles import residuals_of, write_tiles
 from rangestore.entropy import range_coder
@@ -71,7 +72,7 @@ def turn_reader(
     if form == _TILED and 0 <= count < 256:
         tables, at = read_tables(shared, at)
         model = _NO_PREDICTION._replace(first_context=count)
-        return TileReader(body, starts, present, None, model, tables), at
+        return TileReader(body, starts, Plan(present, None, model), tables), at
     fits = 0 <= count <= present.size * TILE and 0 <= length <= len(shared) - SLACK - at
     if form != _LISTED or not fits:
         raise DamageError("its corrections are malformed")

@@ -11,14 +11,17 @@ from rangestore.raster.window import Window
 class DirectDecoder(ABC):
     """A `TileDecoder` with shortcuts for the two commonest uses of its tiles."""
 
-    is_direct: bool
-    """Whether the shortcuts work on this chunk."""
-
     @abstractmethod
     def place(
-        self, tiles: Array, window: Window, out: Array, origin: tuple[int, int], fill: int
+        self,
+        tiles: Array,
+        window: Window,
+        out: Array,
+        origin: tuple[int, int],
+        fill: Array,
+        scaling: tuple[float, ...] | None = None,
     ) -> None:
-        """Write the low 16 bits of a window's pixels into a uint16 plane, from `origin` on."""
+        """Write a window into a plane, from `origin` on: as uint16, or with `scaling` as float32."""
 
     @abstractmethod
     def match(

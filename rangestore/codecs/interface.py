@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 from rangestore.arrays import Array, Shape
 from rangestore.codecs.cells import Cells, Sides, measure_cells
@@ -96,6 +96,8 @@ class Payload:
     """Of a tiled codec, only the tiles that are asked for need be there."""
     tile_starts: Array
     """int32: where each tile begins in `body`, and then where the last ends."""
+    memo: dict[str, Any] = field(default_factory=dict)
+    """Kept between reads of a chunk, for small things that follow from all but `body`."""
 
     @cached_property
     def valid(self) -> Array | None:

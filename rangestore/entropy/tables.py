@@ -26,7 +26,8 @@ class DecodeTables(NamedTuple):
 
 class EncodeTables(NamedTuple):
     rules: Array
-    """At `context * BINS + bin`: raw | share << 6 | the token's first place in `states` << 19."""
+    """At [context, bin]: raw | pivot << 8 | offset << 32. A state sheds `(state + pivot) >> 16`
+    bits, and what is left of it, plus the offset, is its successor's place in `states`."""
     states: Array
     state_bits: int
     description: bytes
@@ -38,7 +39,7 @@ def fit_tables(counts: Array, state_bits: int = 10) -> EncodeTables:
     contexts = len(counts)
     if not (MIN_STATE_BITS <= state_bits <= MAX_STATE_BITS and 0 < contexts <= MAX_CONTEXTS):
         raise ValueError(f"Cannot make {contexts} tables of {state_bits} bits.")
-    rules = np.zeros((contexts, BINS), np.int32)
+    rules = np.zeros((contexts, BINS), np.int64)
     data = np.zeros(contexts * BINS * 8 + SLACK, np.uint8)
     work, tokens = np.empty((len(TREE), 3)), np.empty((BINS, 4), np.int64)
     counts = np.ascontiguousarray(counts, np.int64)
@@ -96,8 +97,11 @@ def _describe(
             first, end, raw, _ = tokens[token]
             position = write_golomb(data, position, fold(raw_before - raw), zero)
             position = write_golomb(data, position, shares[token], _share_order(share_before))
+            most = state_bits + 1 - bit_length(shares[token])
+            pivot = (most << 16) - (shares[token] << most) & 0xFFFFFF
+            offset = (context << state_bits) + place - shares[token]
             for at in range(first, end):
-                rules[context, at] = raw | shares[token] << 6 | place << 19
+                rules[context, at] = raw | pivot << 8 | offset << 32
             raw_before, share_before, place = raw, shares[token], place + shares[token]
     return position
 

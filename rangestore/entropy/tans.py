@@ -10,8 +10,9 @@ import numpy as np
 from rangestore.arrays import Array
 from rangestore.entropy.alphabet import BINS, bin_of
 from rangestore.entropy.tables import MAX_CONTEXTS, EncodeTables, fit_tables
-from rangestore.kernels.bits import SLACK, bit_length, peek_bits, read_bits, store_word
+from rangestore.kernels.bits import SLACK, peek_bits, read_bits, store_word
 from rangestore.kernels.compile import inline, kernel
+from rangestore.kernels.scratch import thread_scratch
 
 SKIP = MAX_CONTEXTS
 """The context of a number that is left out of the stream."""
@@ -39,12 +40,13 @@ def write_streams(
     """Table 0 serves contexts up to `first_context`, and the last table those from its own up."""
     starts = np.ascontiguousarray(starts, np.int64)
     lengths = np.diff(starts)
-    data = np.empty(6 * len(numbers) + 2 * len(lengths) + SLACK, np.uint8)
-    codes = np.empty(lengths.max(initial=0), np.int64)
+    room = 6 * len(numbers) + 2 * len(lengths) + 2 * SLACK
+    data = thread_scratch("streams", room // 4 + 1).view(np.uint8)
+    draft = np.zeros(6 * lengths.max(initial=0) + 4 * SLACK, np.uint8)
     rules, states, state_bits, _ = tables
-    table_of = np.clip(np.arange(SKIP) - first_context, 0, len(rules) - 1)
-    coding = table_of, rules, states, state_bits
-    end = _write(numbers, contexts, starts, coding, codes, data, lengths)
+    table_of = (np.arange(SKIP + 1) - first_context).clip(0, len(rules) - 1) * BINS
+    coding = table_of, rules.ravel(), states, state_bits
+    end = _write(numbers, contexts, starts, coding, draft, data, lengths)
     return data[:end].tobytes(), lengths
 
 
@@ -60,36 +62,31 @@ def _write(
     contexts: Array,
     starts: Array,
     coding: tuple[Array, Array, Array, int],
-    codes: Array,
+    draft: Array,
     data: Array,
     lengths: Array,
 ) -> int:
-    (table_of, rules, states, state_bits), end = coding, 0
+    """Each stream is drafted from its end, as tANS demands, and then moved onto a byte's edge."""
+    (table_of, rules, states, state_bits), end, last = coding, 0, len(draft) - 2 * SLACK
     for stream in range(len(lengths)):
-        state, count = 1 << state_bits, 0
+        state, front, pending, held, used = 1 << state_bits, last, 0, 0, False
         for at in range(starts[stream + 1] - 1, starts[stream] - 1, -1):
-            context, number = np.int64(contexts[np.uint64(at)]), np.int64(numbers[np.uint64(at)])
+            context, number = contexts[np.uint64(at)], np.int64(numbers[np.uint64(at)])
             if context == SKIP:
                 continue
-            table = table_of[np.uint64(context)]
-            rule = np.int64(rules[np.uint64(table), np.uint64(bin_of(number))])
-            raw, share, place = rule & 63, rule >> 6 & 0x1FFF, rule >> 19
-            refill = state_bits + 1 - bit_length(share)
-            refill -= state < share << refill
-            bits = state & ((1 << refill) - 1) | (number & ((1 << raw) - 1)) << refill
-            codes[np.uint64(count)] = bits << 6 | (refill + raw)
-            state = states[np.uint64((table << state_bits) + place + (state >> refill) - share)]
-            count += 1
-        first = end
-        pending, held = state - (1 << state_bits), state_bits if count else 0
-        for at in range(count - 1, -1, -1):
-            code = codes[np.uint64(at)]
-            pending, held = pending | code >> 6 << held, held + (code & 63)
-            store_word(data, end, pending)
-            end, pending, held = end + (held >> 3), pending >> (held & 56), held & 7
-        store_word(data, end, pending)
-        end += held > 0
-        lengths[stream] = end - first
+            rule = rules[np.uint64(table_of[context] + bin_of(number))]
+            raw, refill = rule & 63, (state + (rule >> 8 & 0xFFFFFF)) >> 16 & 63
+            pending = (pending << raw | number & ((1 << raw) - 1)) << refill
+            pending, held = pending | state & ((1 << refill) - 1), held + raw + refill
+            state, used = states[np.uint64((rule >> 32) + (state >> refill))], True
+            store_word(draft, front - 8, pending << (-held & 63))
+            front, held = front - (held >> 3), held & 7
+        pending, held = pending << state_bits | state - (1 << state_bits), held + state_bits
+        store_word(draft, front - 8, pending << (64 - held))
+        length = (8 * (last - front) + held + 7) >> 3 if used else 0
+        for at in range(0, length, 7):
+            store_word(data, end + at, peek_bits(draft, 8 * (front + at) - held))
+        lengths[stream], end = length, end + length
     return end
 
 

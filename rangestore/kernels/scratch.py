@@ -9,7 +9,7 @@ import numpy as np
 from rangestore.arrays import Array
 
 _THREAD = threading.local()
-_MOST_KEPT = 1 << 19
+_MOST_KEPT = 1 << 21
 
 
 def thread_scratch(name: str, size: int) -> Array:

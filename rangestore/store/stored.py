@@ -47,7 +47,7 @@ class ChunkFiles:
             [head] = fetch([(0, first_read or entry.directory_end)])
             if not check_header(head, entry):
                 raise DamageError(f"{name} is not the one that was indexed. {REINDEX}")
-            yield Chunk(head, fetch, self.objects.gap)
+            yield Chunk(head, fetch, self.objects.gap, remember=True)
 
 
 def check_header(head: bytes, entry: Entry) -> bool:

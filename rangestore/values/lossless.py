@@ -106,21 +106,20 @@ def as_keys(source: ValidValues, narrow: bool) -> Integers:
     return Integers(Keys(dtype, origin if keys.dtype == np.int32 else 0, gap), keys)
 
 
-def may_be_sparse(source: ValidValues, lattice: Lattice | None) -> bool:
-    """Whether the sample suggests few distinct values, with unused ones between them."""
-    sample = source.sample
+def may_be_sparse(source: ValidValues, lattice: Lattice | None, step: float = 0) -> bool:
+    """Whether the sample suggests few distinct values, mostly further apart than `step`."""
+    sample = source.sample.astype(np.float64)
     firsts = np.flatnonzero(sample[1:] != sample[:-1]) + 1
-    if len(firsts) < 2:
-        return len(firsts) == 1 and float(sample[-1]) - float(sample[0]) != 1
-    repeats = np.diff(firsts) > 1
-    if np.count_nonzero(repeats) < min(12, len(repeats) / 2):
-        return False
-    if lattice is None and source.dtype.kind == "f":
-        return True
-    # Where values repeat, the sample is dense enough to show their true spacing.
+    unit = lattice.spacing if lattice else float(source.dtype.kind != "f")
     with np.errstate(over="ignore"):
-        gaps = np.diff(sample[firsts].astype(np.float64))[repeats]
-    return bool(np.mean(gaps > 1.5 * (lattice.spacing if lattice else 1)) > 0.8)
+        gaps = sample[firsts] - sample[firsts - 1]
+        span = 2 * (sample[3 * len(sample) // 4] - sample[len(sample) // 4]) if len(sample) else 0
+    # Where every multiple of the unit occurs, neighbours are drawn at least as often as twins.
+    repeated = np.count_nonzero(np.diff(firsts, prepend=0) > 1)
+    if repeated < min(12, len(firsts) / 2) or np.count_nonzero(gaps < 1.5 * unit) >= repeated / 2:
+        return False
+    distinct = len(firsts) ** 2 / (2 * repeated)
+    return not step or bool(span > step * distinct)
 
 
 def as_ranks(source: ValidValues) -> Integers | None:

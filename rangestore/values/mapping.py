@@ -37,6 +37,11 @@ class Mapping(ABC):
     def is_identity(self) -> bool:
         return False
 
+    @property
+    def scaling(self) -> tuple[float, ...] | None:
+        """Origin, step, divisor, low and high, if that one formula gives float32 values."""
+        return None
+
     def integers_within(self, interval: Interval, least: int, most: int) -> tuple[int, int]:
         """The first and last integer from `least` to `most` whose value lies in an interval."""
         # A typed bound keeps a float64 interval from being rounded to a float32 mapping.
@@ -83,6 +88,13 @@ class Steps(Mapping):
     step: float
     divisor: float
     segments: tuple[Segment, ...]
+
+    @property
+    def scaling(self) -> tuple[float, ...] | None:
+        if self.dtype != np.float32 or len(self.segments) > 1:
+            return None
+        _, origin, low, high = self.segments[0]
+        return float(origin), self.step, self.divisor, low, high
 
     def values(self, integers: Array) -> Array:
         flat = np.ascontiguousarray(integers, np.int32).ravel()

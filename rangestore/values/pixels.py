@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import functools
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from rangestore.arrays import Array
+from rangestore.arrays import Array, scattered_places
 from rangestore.kernels.compile import kernel
 from rangestore.values.keys import bits_of
 from rangestore.values.mapping import Mapping
@@ -65,7 +64,9 @@ class ValidValues:
 
 
 def replace_voids(values: Array, keep: Array) -> Array:
-    return np.where(keep, values, values.flat[keep.argmax()])
+    replaced = values.copy()
+    np.putmask(replaced, ~keep, values.flat[keep.argmax()])
+    return replaced
 
 
 def _narrowed(values: Array) -> Array:
@@ -78,10 +79,8 @@ def _narrowed(values: Array) -> Array:
     return narrow if values.dtype == float else values
 
 
-@functools.lru_cache(maxsize=16)
 def _scattered(size: int) -> Array:
-    count = min(size, _SAMPLE)
-    return ((np.arange(count) + np.random.default_rng(0).random(count)) * size // count).astype(int)
+    return scattered_places(size, _SAMPLE)
 
 
 def nearest_steps(values: Array, step: float, divisor: float, origin: int) -> Array:

@@ -15,6 +15,7 @@ from rangestore.codecs.predictive.clustering import fit_blocks
 from rangestore.codecs.predictive.fitting import fit_zones
 from rangestore.codecs.predictive.layout import ALL_TAPS, NEAR_TAPS
 from rangestore.codecs.predictive.model import MAX_PREDICTORS, Model, read_model, write_model
+from rangestore.codecs.predictive.plan import Plan
 from rangestore.codecs.predictive.reading import TileReader
 from rangestore.codecs.predictive.tiles import residuals_of, write_tiles
 from rangestore.entropy.tables import read_tables
@@ -46,12 +47,14 @@ class Predictive(Codec):
         return min((_encode(plane, model) for model in self._models(plane)), key=lambda e: e.size)
 
     def _models(self, plane: Plane) -> Iterator[Model]:
-        model, gain = fit_zones(plane)
-        thorough, mixed = plane.effort == "max", gain > _MIXED_GAIN
+        thorough = plane.effort == "max"
+        quick = plane.effort == "default" and plane.values.size <= _QUICK_PIXELS
+        model, gain = fit_zones(plane, thorough or quick)
+        mixed = gain > _MIXED_GAIN
         taps, counts = self.taps or (ALL_TAPS if thorough else NEAR_TAPS), []
         if self.predictors or thorough:
             counts = [self.predictors] if self.predictors else [2, 32 if mixed else 8]
-        elif plane.effort == "default" and mixed and plane.values.size <= _QUICK_PIXELS:
+        elif mixed:
             counts = [8]
         if taps == NEAR_TAPS and counts in ([], [1]):
             yield model
@@ -64,11 +67,11 @@ class Predictive(Codec):
 
     @classmethod
     def tile_decoder(cls, payload: Payload) -> TileDecoder:
-        model, at = read_model(payload.shared, payload.shape)
-        tables, _ = read_tables(payload.shared, at)
-        return TileReader(
-            payload.body, payload.tile_starts, payload.present, payload.cells, model, tables
-        )
+        if "plan" not in payload.memo:
+            model, at = read_model(payload.shared, payload.shape)
+            tables, _ = read_tables(payload.shared, at)
+            payload.memo["plan"] = Plan(payload.present, payload.cells, model), tables
+        return TileReader(payload.body, payload.tile_starts, *payload.memo["plan"])
 
 
 def _encode(plane: Plane, model: Model) -> Encoded:

@@ -14,7 +14,7 @@ from rangestore.codecs.predictive.layout import NEAR_TAPS, ZONE_TAPS
 from rangestore.codecs.predictive.model import Model, zone_model
 from rangestore.codecs.predictive.sampling import scattered_samples
 
-_SAMPLES = {"fast": 3000, "default": 7000, "max": 30_000}
+_SAMPLES = {"fast": 2000, "default": 4000, "max": 30_000}
 _WEIGHT_LIMIT = 16
 
 
@@ -29,27 +29,30 @@ def _bends() -> Array:
 _BENDS = _bends()
 
 
-def fit_zones(plane: Plane) -> tuple[Model, float]:
-    """One predictor, in its best form for each zone; and the bit/px that two would save."""
+def fit_zones(plane: Plane, compare: bool) -> tuple[Model, float]:
+    """One predictor, in its best form for each zone; if asked, the bit/px that two would save."""
     samples = scattered_samples(plane, _SAMPLES[plane.effort])
     # A sample counts by the roughness around it, which unlike its own error does not bias the fit.
     roughness = np.abs(samples @ _BENDS).sum(axis=1) / 3
     usual = np.median(roughness[::8]) if len(samples) else 0.0
     floor = np.float32(max(0.3 * usual, 1e-9 if plane.float_bits else 0.5))
     errors = roughness
-    for _ in range(2):
+    for turn in range(2):
         weighted = samples * ((0.3 * errors + 0.7 * roughness + floor) ** np.float32(-0.8))[:, None]
         moments = (weighted.T @ weighted).astype(np.float64)
-        errors = np.abs(samples @ solve(moments).astype(np.float32))
+        if not turn:
+            errors = np.abs(samples @ solve(moments).astype(np.float32))
     masks = ZONE_TAPS[:, :, None] & ZONE_TAPS[:, None, :]
     model = zone_model(solve(moments * masks, ZONE_TAPS))._replace(floats=plane.float_bits)
+    if not compare or len(samples) < 1000:
+        return model, 0.0
     smooth = weighted[roughness <= usual]
     halves = np.array([smooth.T @ smooth, moments])
     halves[1] -= halves[0]
     own, common = solve(halves), solve(moments)
     with np.errstate(all="ignore"):
         ratios = (halves @ common @ common) / np.einsum("hi,hij,hj->h", own, halves, own)
-        return model, float(np.log2(ratios).mean() / 2) if len(samples) > 1000 else 0.0
+        return model, float(np.log2(ratios).mean() / 2)
 
 
 def solve(moments: Array, usable: Array | None = None) -> Array:

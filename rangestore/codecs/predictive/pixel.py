@@ -12,7 +12,8 @@ from rangestore.codecs.predictive.layout import ALL_TAPS, NEAR_TAPS, REACH, TAPS
 from rangestore.kernels import lanes
 from rangestore.kernels.bitmap import TILE
 from rangestore.kernels.compile import inline
-from rangestore.kernels.lanes import LANES
+from rangestore.kernels.lanes import WIDE_LANES as LANES
+from rangestore.kernels.lanes import load_wide
 
 Lanes = Any
 
@@ -28,27 +29,33 @@ _LEAST_EXPONENT, _GREATEST_EXPONENT = 67, 187
 
 
 @inline
+def _zeros(like: Lanes) -> Lanes:
+    return lanes.float_of_bits(lanes.bits_of_float(like) & 0)
+
+
+@inline
 def predict_integer(
     pixels: Array, at: int, weights: Array, slot: int, rich: bool
 ) -> tuple[Lanes, Lanes]:
     """The rounded prediction, and the fraction that was cut off after adding a half."""
-    west = lanes.load(pixels, at - LANES)
+    west = load_wide(pixels, at - LANES)
     total = (1 << WEIGHT_BITS - 1) - (west << WEIGHT_BITS)
     for tap in range(NEAR_TAPS - 1, -1, -1):
-        total += lanes.load(weights, slot + tap * LANES) * lanes.load(pixels, at - _BACK[tap])
+        total += load_wide(weights, slot + tap * LANES) * load_wide(pixels, at - _BACK[tap])
     if rich:
         for tap in range(NEAR_TAPS, ALL_TAPS):
-            total += lanes.load(weights, slot + tap * LANES) * lanes.load(pixels, at - _BACK[tap])
+            total += load_wide(weights, slot + tap * LANES) * load_wide(pixels, at - _BACK[tap])
     return west + (total >> WEIGHT_BITS), total & (1 << WEIGHT_BITS) - 1
 
 
 @inline
 def predict_float(pixels: Array, at: int, weights: Array, slot: int, rich: bool) -> Lanes:
     """The prediction from float pixels, as mirrored bits."""
-    west, total = lanes.float_of_bits(lanes.load(pixels, at - LANES)), lanes.splat(0.0)
+    west = lanes.float_of_bits(load_wide(pixels, at - LANES))
+    total = _zeros(west)
     for tap in range((ALL_TAPS if rich else NEAR_TAPS) - 1, 0, -1):
-        pixel = lanes.float_of_bits(lanes.load(pixels, at - _BACK[tap]))
-        total += lanes.to_float(lanes.load(weights, slot + tap * LANES)) * (pixel - west)
+        pixel = lanes.float_of_bits(load_wide(pixels, at - _BACK[tap]))
+        total += lanes.to_float(load_wide(weights, slot + tap * LANES)) * (pixel - west)
     return _mirror(lanes.bits_of_float(west + total * (1 / (1 << WEIGHT_BITS))))
 
 
@@ -69,12 +76,12 @@ def tame_float(integer: Lanes) -> Lanes:
 def nearby_size(sizes: Array, at: int) -> Lanes:
     """A weighted sum of the sizes of the residuals around a pixel."""
     if at < ORIGIN + TILE * LANES:
-        return lanes.load(sizes, at - LANES) * 6.0 + lanes.load(sizes, at - 2 * LANES) * 4.0
-    far = lanes.load(sizes, at - _BACK[9]) + lanes.load(sizes, at - _BACK[8])
-    far += lanes.load(sizes, at - _BACK[7]) + lanes.load(sizes, at - _BACK[6])
-    middle = lanes.load(sizes, at - _BACK[5]) + lanes.load(sizes, at - _BACK[4])
-    middle += lanes.load(sizes, at - _BACK[3]) + lanes.load(sizes, at - _BACK[2])
-    near = lanes.load(sizes, at - ROW) + lanes.load(sizes, at - LANES)
+        return load_wide(sizes, at - LANES) * 6.0 + load_wide(sizes, at - 2 * LANES) * 4.0
+    far = load_wide(sizes, at - _BACK[9]) + load_wide(sizes, at - _BACK[8])
+    far += load_wide(sizes, at - _BACK[7]) + load_wide(sizes, at - _BACK[6])
+    middle = load_wide(sizes, at - _BACK[5]) + load_wide(sizes, at - _BACK[4])
+    middle += load_wide(sizes, at - _BACK[3]) + load_wide(sizes, at - _BACK[2])
+    near = load_wide(sizes, at - ROW) + load_wide(sizes, at - LANES)
     return (far * 0.5 + middle) + near * 2.0
 
 
@@ -85,8 +92,8 @@ def _distance(first: Lanes, second: Lanes) -> Lanes:
 
 @inline
 def _slope(pixels: Array, at: int) -> Lanes:
-    corner = lanes.load(pixels, at - ROW - LANES)
-    west, north = lanes.load(pixels, at - LANES), lanes.load(pixels, at - ROW)
+    corner = load_wide(pixels, at - ROW - LANES)
+    west, north = load_wide(pixels, at - LANES), load_wide(pixels, at - ROW)
     return _distance(west, corner) + _distance(north, corner)
 
 
@@ -106,7 +113,7 @@ def guess_and_context(
     nearby = nearby_size(sizes, at)
     if floats:
         guess = predict_float(pixels, at, weights, slot, rich)
-        negate = doubtful = lanes.splat(0)
+        negate = doubtful = low & 0
         guess = lanes.minimum(lanes.maximum(guess, low), high)
         exponent = lanes.maximum(tame_float(guess) >> 23 & 255, _LEAST_EXPONENT)
         nearby *= lanes.float_of_bits(278 - exponent << 23)
@@ -156,7 +163,7 @@ def remember(
         size = lanes.float_of_bits(lanes.bits_of_float(error) & _MAGNITUDE)
     else:
         size = lanes.to_float(lanes.unsigned_minimum(number, _MAGNITUDE))
-    carried = lanes.maximum(lanes.load(sizes, at - LANES), lanes.load(sizes, at - ROW))
+    carried = lanes.maximum(load_wide(sizes, at - LANES), load_wide(sizes, at - ROW))
     lanes.store(pixels, at, value)
     lanes.store(sizes, at, lanes.select(skipped, carried, size))
 
@@ -165,16 +172,16 @@ def remember(
 def start_row(pixels: Array, sizes: Array, y: int, middle: Lanes, floats: bool) -> None:
     """Fill the margins that a row reads."""
     at = ORIGIN + y * ROW
-    west, first = lanes.load(pixels, at - ROW), lanes.load(sizes, at - ROW)
+    west, first = load_wide(pixels, at - ROW), load_wide(sizes, at - ROW)
     if y == 0:
-        west, first = tame_float(middle) if floats else middle, lanes.splat(0.0)
+        west, first = tame_float(middle) if floats else middle, _zeros(first)
     lanes.store(pixels, at - LANES, west)
     lanes.store(pixels, at - ROW - LANES, west)
-    last = lanes.load(sizes, at - ROW + (TILE - 1) * LANES)
+    last = load_wide(sizes, at - ROW + (TILE - 1) * LANES)
     for margin in range(2):
         lanes.store(sizes, at - (margin + 1) * LANES, first)
         lanes.store(sizes, at - ROW - (margin + 1) * LANES, first)
         lanes.store(sizes, at - ROW + (TILE + margin) * LANES, last)
     for x in range(-2 * LANES, (TILE + 2) * LANES if y < 2 else 0, LANES):
-        above = lanes.load(sizes, ORIGIN + x) if y else lanes.splat(0.0)
+        above = load_wide(sizes, ORIGIN + x) if y else first
         lanes.store(sizes, ORIGIN - ROW + x, above)

@@ -13,11 +13,12 @@ from rangestore.codecs.predictive.model import Model
 from rangestore.codecs.predictive.narrow_row import SPAN_LIMIT, WEIGHT_LIMIT
 from rangestore.kernels.bitmap import TILE
 from rangestore.kernels.compile import brief_kernel
-from rangestore.kernels.lanes import LANES, WIDE_LANES
+from rangestore.kernels.lanes import WIDE_LANES
 
 
 class Plan:
     def __init__(self, present: Array, cells: Cells | None, model: Model) -> None:
+        self.present, self.first_context = present, model.first_context
         size = 16 if cells is None else cells.size
         grid = len(present) // size, present.shape[1] * TILE // (2 * size)
         low, high = np.zeros((2, *grid), np.int32)
@@ -36,7 +37,7 @@ class Plan:
 
     def lanes_of(self, tiles: Array) -> tuple[Array, Array]:
         """The tiles, with the last repeated to fill the lanes, as numbers and as places."""
-        count = len(tiles) + -len(tiles) % (WIDE_LANES if self.narrow else LANES)
+        count = len(tiles) + -len(tiles) % WIDE_LANES
         filled, places = np.empty((2, count), np.int32)
         _fill_lanes(tiles, self.geometry[0].shape[1] // 2, filled, places)
         return filled, places

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import functools
-
 import numpy as np
 
-from rangestore.arrays import Array, Shape
+from rangestore.arrays import Array, Shape, scattered_places
 from rangestore.codecs.interface import Plane
 from rangestore.codecs.predictive.layout import NEAR_TAPS, REACH, TAPS
+from rangestore.kernels.bitmap import count_bits
 from rangestore.kernels.compile import inline, kernel
 
 _WINDOW = (1 << 2 * REACH + 1) - 1
@@ -17,25 +16,24 @@ _WINDOW = (1 << 2 * REACH + 1) - 1
 def scattered_samples(plane: Plane, wanted: int) -> Array:
     """Samples that tell something: none from voids or flats. It looks harder if those abound."""
     found = np.zeros((0, NEAR_TAPS), np.float32)
-    for tries in wanted, 12 * wanted:
+    # Voids are known beforehand, and flats are found out.
+    first = wanted * min(plane.values.size // max(count_bits(plane.present), 1), 12)
+    for tries in first, max(first, 8 * wanted):
         places = scatter(plane.shape, tries)
         found = np.empty((len(places), NEAR_TAPS), np.float32)
         count = gather_samples(
             plane.values, plane.present.view(np.uint8), plane.float_bits, places, True, found
         )
         found = found[:count][:: max(count // wanted, 1)]
-        if count > wanted // 3 or tries >= plane.values.size:
+        if count > wanted // 3 or tries >= min(plane.values.size, 8 * wanted):
             break
     return found
 
 
-@functools.lru_cache(maxsize=8)
 def scatter(shape: Shape, count: int) -> Array:
     """Rows and columns of one random pixel in each of `count` equal stretches of the plane."""
     size = shape[0] * shape[1]
-    count = min(count, size)
-    flat = (np.arange(count) + np.random.default_rng(0).random(count)) * (size / count)
-    return np.stack(np.divmod(flat.astype(np.int32), shape[1]), axis=1)
+    return np.stack(np.divmod(scattered_places(size, count).astype(np.int32), shape[1]), axis=1)
 
 
 @kernel

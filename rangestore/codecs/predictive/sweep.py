@@ -16,12 +16,14 @@ from rangestore.codecs.predictive.layout import (
     ZONES,
 )
 from rangestore.codecs.predictive.pixel import ORIGIN, PLANE, ROW
+from rangestore.codecs.predictive.sinks import Sink, drain, transpose_row
 from rangestore.entropy.tans import SKIP
 from rangestore.entropy.tans_lanes import read_lanes, reload_lanes, start_lanes
 from rangestore.kernels import lanes
 from rangestore.kernels.bitmap import TILE
 from rangestore.kernels.compile import inline, kernel
-from rangestore.kernels.lanes import LANES
+from rangestore.kernels.lanes import WIDE_LANES as LANES
+from rangestore.kernels.lanes import load_wide
 from rangestore.kernels.scratch import thread_arrays
 
 _SLOT = ALL_TAPS * LANES
@@ -61,7 +63,9 @@ def _start_sweep(work: Work, weights: Array) -> None:
     for slot in range(SLOT_COUNT):
         for tap in range(ALL_TAPS):
             weight = weights[slot if slot < ZONES else MIDDLE_ZONE, tap]
-            lanes.store(work.weights, slot * _SLOT + tap * LANES, lanes.splat(weight))
+            lanes.store(
+                work.weights, slot * _SLOT + tap * LANES, load_wide(work.line, 0) & 0 | weight
+            )
 
 
 @inline
@@ -70,7 +74,7 @@ def _load_row(
 ) -> None:
     """Gather each lane's cell ranges, and which of the row's pixels are coded."""
     present, low, high, cell_bits = geometry
-    tile = lanes.load(tiles, first)
+    tile = load_wide(tiles, first)
     top, col = tile >> 16, tile & 0xFFFF
     if y & 7 == 0:
         cell_row = ((top * TILE + y) >> cell_bits) * low.shape[1]
@@ -102,23 +106,16 @@ def _load_choices(
 @inline
 def _span(work: Work, span: int, predicted: bool) -> tuple[pixel.Lanes, ...]:
     """A span's range, which lanes have one, and its coded pixels. A flat cell has none."""
-    low = lanes.load(work.spans, _LOW + span * LANES)
-    high = lanes.load(work.spans, _HIGH + span * LANES)
-    varied = low != high if predicted else lanes.splat(-1)
-    return low, high, varied, lanes.load(work.spans, _CODED + span * LANES) & varied
+    low = load_wide(work.spans, _LOW + span * LANES)
+    high = load_wide(work.spans, _HIGH + span * LANES)
+    varied = low != high if predicted else low | -1
+    return low, high, varied, load_wide(work.spans, _CODED + span * LANES) & varied
 
 
 @inline
 def _first_guess(work: Work) -> pixel.Lanes:
-    low = lanes.load(work.spans, _LOW)
-    return low + lanes.unsigned_shift(lanes.load(work.spans, _HIGH) - low, 1)
-
-
-@inline
-def _scatter_row(line: Array, target: Array, at: int) -> None:
-    """From [column][lane] to the same row of consecutive tiles."""
-    for x in range(0, TILE, LANES):
-        lanes.transpose(line, x * LANES, LANES, target, at + x, _AREA)
+    low = load_wide(work.spans, _LOW)
+    return low + lanes.unsigned_shift(load_wide(work.spans, _HIGH) - low, 1)
 
 
 @kernel
@@ -140,10 +137,12 @@ def find_residuals(
             top, left = (tiles[first + lane] >> 16) * TILE, (tiles[first + lane] & 0xFFFF) * TILE
             for at in range(0, _AREA, LANES):
                 source = (top + at // TILE) * values.shape[1] + left + at % TILE
-                lanes.store(work.tiles, lane * _AREA + at, lanes.load(values, source))
+                lanes.store(work.tiles, lane * _AREA + at, load_wide(values, source))
         for y in range(TILE):
-            for x in range(0, TILE, LANES):
-                lanes.transpose(work.tiles, y * TILE + x, _AREA, line, x * LANES, LANES)
+            for half in range(0, LANES, lanes.LANES):
+                for x in range(0, TILE, lanes.LANES):
+                    at = half * _AREA + y * TILE + x
+                    lanes.transpose(work.tiles, at, _AREA, line, x * LANES + half, LANES)
             _load_row(work, y, tiles, first, geometry)
             _load_choices(work, y, tiles, first, weights, choices, block_bits)
             pixel.start_row(pixels, sizes, y, _first_guess(work), floats)
@@ -155,13 +154,13 @@ def find_residuals(
                         pixels, sizes, at, work.weights, slot, low, high, rich, floats
                     )
                     active, coded = coded << 31 >> 31, coded >> 1
-                    value = lanes.select(active, lanes.load(line, x * LANES), guess)
+                    value = lanes.select(active, load_wide(line, x * LANES), guess)
                     number = pixel.fold_residual(value, guess, negate)
                     pixel.remember(pixels, sizes, at, value, guess, number, varied ^ active, floats)
                     lanes.store(line, x * LANES, number)
                     lanes.store(work.contexts, x * LANES, lanes.select(active, context, SKIP))
-            _scatter_row(line, numbers, first * _AREA + y * TILE)
-            _scatter_row(work.contexts, work.tiles, y * TILE)
+            transpose_row(line, numbers, first * _AREA + y * TILE, np.int64(_AREA))
+            transpose_row(work.contexts, work.tiles, y * TILE, np.int64(_AREA))
         for at in range(LANES * _AREA):
             contexts[np.uint64(first * _AREA + at)] = work.tiles[at]
 
@@ -175,7 +174,8 @@ def decode_tiles(
     model: tuple[Array, Array, Array, int, bool, bool, bool],
     coding: tuple[Array, int, int, int, int],
     work: Work,
-    out: Array,
+    depths: Array,
+    sink: Sink,
 ) -> None:
     """The inverse of `find_residuals`, from each tile's stream."""
     weights, slots, choices, block_bits, predicted, rich, floats = model
@@ -183,8 +183,9 @@ def decode_tiles(
     pixels, sizes, line = work.pixels, work.sizes, work.line
     _start_sweep(work, weights)
     for first in range(0, len(tiles), LANES):
-        reader = start_lanes(body, lanes.load(starts, first), state_bits)
-        for y in range(TILE):
+        reader = start_lanes(body, load_wide(starts, first), state_bits)
+        wanted = tiles[first : min(first + LANES, len(depths))]
+        for y in range(depths[first]):
             _load_row(work, y, tiles, first, geometry)
             _load_choices(work, y, tiles, first, weights, choices, block_bits)
             pixel.start_row(pixels, sizes, y, _first_guess(work), floats)
@@ -203,4 +204,4 @@ def decode_tiles(
                     value = pixel.unfold_residual(number, guess, negate)
                     pixel.remember(pixels, sizes, at, value, guess, number, varied ^ active, floats)
                     lanes.store(line, x * LANES, value)
-            _scatter_row(line, out, first * _AREA + y * TILE)
+            drain(line, work.contexts, first, y, wanted, sink)

@@ -16,13 +16,14 @@ from rangestore.entropy.alphabet import BINS
 from rangestore.entropy.tables import fit_tables
 from rangestore.entropy.tans import SKIP, count_numbers, write_streams
 from rangestore.kernels.bitmap import TILE, occupied_tiles, pad_to_tiles
+from rangestore.kernels.scratch import thread_scratch
 
 _MAX_BODY = 1 << 28  # Lanes hold bit positions in 31 bits.
 _FEWEST_IN_CONTEXT = 150
 
 
 class Residuals(NamedTuple):
-    """The folded residuals of the occupied tiles, ready for the entropy coder."""
+    """The folded residuals of the occupied tiles, valid until this thread finds the next."""
 
     tiles: Array
     tile_count: int
@@ -36,8 +37,8 @@ def residuals_of(values: Array, present: Array, cells: Cells | None, model: Mode
     """Predict every pixel within its cell's range. With no cells, every prediction is zero."""
     tiles, plan = occupied_tiles(present), Plan(present, cells, model)
     _, places = plan.lanes_of(tiles)
-    numbers = np.empty(len(places) * TILE * TILE, np.uint32)
-    contexts = np.empty(len(numbers), np.uint8)
+    numbers = thread_scratch("residuals", len(places) * TILE * TILE).view(np.uint32)
+    contexts = thread_scratch("contexts", len(numbers) // 4).view(np.uint8)
     given = pad_to_tiles(values), places, plan.geometry, plan.model
     if plan.narrow:
         narrow.find_residuals(*given, narrow_row.work_arrays(), numbers, contexts)
