@@ -18,7 +18,7 @@ def coast(seed=0, **settings):
 def test_the_fast_kernels_agree_with_the_general_ones(monkeypatch, cell_size, predictors):
     codec, plane = Predictive(predictors=predictors), coast(cell_size=cell_size)
     fast, decoded = round_trip(codec, plane)
-    assert codec.tile_decoder(payload_of(plane, fast)).is_direct
+    assert codec.tile_decoder(payload_of(plane, fast))._plan.narrow
     monkeypatch.setattr(plan, "SPAN_LIMIT", 0)
     assert codec.encode(plane).body == fast.body
     general = decode_payload(codec, payload_of(plane, fast))
