@@ -91,7 +91,8 @@ class ScanningQuery(Query):
 
     def explain(self) -> dict[str, int]:
         """A scan skips nothing, and has no cells."""
-        array, work = self._array, {}
+        array = self._array
+        work: dict[str, int] = {}
         for unit, done, total in (
             ("chunks", "read", array.data.npartitions),
             ("cells", "boundary", 0),

@@ -17,7 +17,7 @@ def draw_valleys(folder):
     store = rangestore.compress(data_folder() / "dem" / "N45E006.hgt", folder / "alps.zarr")
     store.query(100, 800, bbox=(6, 45.42, 7, 45.8)).export(folder / "query.png")
     with Image.open(folder / "query.png") as picture:
-        few_colours = picture.convert("RGB").quantize(96, Image.Quantize.MAXCOVERAGE, kmeans=3)
+        few_colours = picture.convert("RGB").quantize(64, Image.Quantize.MAXCOVERAGE, kmeans=3)
     few_colours.save(PICTURES / "query.png", optimize=True)
 
 

@@ -3,7 +3,7 @@ import pickle
 
 import numpy as np
 import pytest
-import rioxarray  # noqa: F401
+import rioxarray
 import xarray as xr
 from rasterio.transform import Affine, from_origin
 

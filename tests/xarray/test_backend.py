@@ -111,6 +111,7 @@ def test_answers_are_rasters_to_other_tools(tmp_path, transform, kind):
     assert answer.plot(ax=Figure().subplots()).get_array().size == answer.size
 
 
+@pytest.mark.filterwarnings("ignore:Dataset.to_array")  # Raised inside rioxarray.
 def test_a_mask_selects_from_its_array_and_the_index_is_one_file(tmp_path):
     store = store_at(tmp_path / "dem.zarr")
     query = store.query(100, 300)
