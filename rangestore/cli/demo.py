@@ -11,8 +11,8 @@ from rangestore.cli.options import Number
 @click.argument(
     "folder", default="rangestore-demo", type=click.Path(file_okay=False, path_type=Path)
 )
-@click.option("--min", "low", type=Number(), default=800, help="The lower elevation (800 m).")
-@click.option("--max", "high", type=Number(), default=1000, help="The upper elevation (1000 m).")
+@click.option("--min", "low", type=Number(), default=650, help="The lower elevation (650 m).")
+@click.option("--max", "high", type=Number(), default=1100, help="The upper elevation (1100 m).")
 def demo(folder: Path, low: float, high: float) -> None:
     """Compress the Jacksboro DEM two ways, query both, and draw the result in FOLDER."""
     from rangestore.cli.showcase import run_demo

@@ -122,7 +122,7 @@ def _converted(values: Array, given: Band, band: Band, dtype: DType) -> Array:
         if (given.scale, given.offset) != (band.scale, band.offset):
             physical = values.astype(np.float64) * given.scale + given.offset
             exact = (physical - band.offset) / band.scale
-            rounding = np.spacing(np.abs(values)) if values.dtype.kind == "f" else 0
+            rounding: Any = np.spacing(np.abs(values)) if values.dtype.kind == "f" else 0
             slack = _SLACK + abs(rounding * given.scale / band.scale)
         if dtype.kind == "f":
             held = exact.astype(dtype)

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from rangestore.arrays import Array
+from rangestore.chunk.choice import code_losslessly
 from rangestore.chunk.reader import Chunk
 from rangestore.chunk.settings import Settings, valid_pixels
-from rangestore.chunk.trial import Errors
+from rangestore.chunk.trial import Errors, Job
 from rangestore.chunk.writer import is_all_fill, write_chunk
 from rangestore.kernels.bitmap import unpack_bitmap
 from rangestore.store.array_document import read_array_document
@@ -18,6 +19,8 @@ from rangestore.store.layout import Layout
 from rangestore.store.objects import Objects
 from rangestore.store.packing import Encoded
 from rangestore.store.table import entry_of
+from rangestore.values.lossless import Lattice
+from rangestore.values.mapping import Mapping, Steps
 
 _RECORDED = ("codec", "options", "max_error", "bpp", "psnr", "effort", "preserve", "peak")
 
@@ -54,31 +57,34 @@ class Recoder:
 
     def encode(self, number: int, values: Array, valid: Array) -> Encoded | None:
         """Within the store's bound. None if the chunk needs no object."""
-        return self._encode(number, values, valid, self.settings_for(number))
+        present = valid_pixels(values, self.layout.raster.nodata, valid)
+        if self._is_absent(values, present):
+            return None
+        written = write_chunk(values, self.settings_for(number), present, self.layout.form)
+        return entry_of(number, *written), written.data
 
     def encode_exactly(
-        self, number: int, values: Array, valid: Array, errors: tuple[float, float]
+        self, number: int, values: Array, valid: Array, errors: Errors, old: Mapping | None = None
     ) -> Encoded | None:
-        """Losslessly, for pixels that have `errors` already."""
+        """Losslessly, for pixels that have `errors` already, and that mostly came from `old`."""
+        present = valid_pixels(values, self.layout.raster.nodata, valid)
+        if self._is_absent(values, present):
+            return None
         settings = self.settings_for(number)
         options = {name: value for name, value in settings.options.items() if name != "step"}
-        exact = dataclasses.replace(settings, options=options, max_error=0, bpp=None, psnr=None)
-        return self._encode(number, values, valid, exact, Errors(*map(float, errors)))
+        settings = dataclasses.replace(settings, options=options, max_error=0, bpp=None, psnr=None)
+        data = write_chunk(values, settings, present, self.layout.form).data
+        if errors.largest and isinstance(old, Steps) and (present is None or present.any()):
+            # A quantizer's step can be any number, so no search of the values would find it.
+            job = Job(values, present, self.layout.form, settings)
+            job.lattice, sample = Lattice(old.step, old.divisor), job.source.sample
+            size = max(-float(sample[0]), float(sample[-1])) if len(sample) else np.inf
+            if size < 2**51 * min(old.step / old.divisor, 1):
+                data = min(data, code_losslessly(job, settings.named_codec).data, key=len)
+        return entry_of(number, data, values, present, errors), data
 
-    def _encode(
-        self,
-        number: int,
-        values: Array,
-        valid: Array,
-        settings: Settings,
-        errors: Errors | None = None,
-    ) -> Encoded | None:
-        raster = self.layout.raster
-        present = valid_pixels(values, raster.nodata, valid)
-        if self.may_omit and is_all_fill(values, present, raster.fill_value):
-            return None
-        written = write_chunk(values, settings, present, self.layout.form)
-        return entry_of(number, *written[:3], errors or written.errors), written.data
+    def _is_absent(self, values: Array, present: Array | None) -> bool:
+        return self.may_omit and is_all_fill(values, present, self.layout.raster.fill_value)
 
 
 def valid_of(chunk: Chunk) -> Array:

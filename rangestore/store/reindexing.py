@@ -135,7 +135,7 @@ class _Indexer:
         for number in set(layout.numbers(key) if self.fills_gaps else known) - chunks.keys():
             values = np.full(layout.window(number).shape, self.recoder.fill, raster.dtype)
             valid = np.ones(values.shape, bool)
-            if chunk := self.recoder.encode_exactly(number, values, valid, (0, 0)):
+            if chunk := self.recoder.encode_exactly(number, values, valid, Errors()):
                 rewritten[number] = chunk
         moved: dict[int, int] = {}
         outcome.entries += put_chunks(self.objects, layout, rewritten, moved)
@@ -161,7 +161,7 @@ class _Indexer:
         is_placed = (chunk.shape, chunk.index.cells.size) == (window.shape, layout.cell_size)
         if is_placed and np.array_equal(marked, valid) and cells_agree(chunk, values, valid):
             return entry_of(number, data, values, present, errors), data
-        return self.recoder.encode_exactly(number, values, valid, errors)
+        return self.recoder.encode_exactly(number, values, valid, errors, chunk.index.mapping)
 
     def _errors(self, number: int, known: Entry | None, count: int) -> Errors:
         """Upper bounds where the originals were never seen. NaN where there is no bound."""

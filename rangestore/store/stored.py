@@ -47,7 +47,9 @@ class ChunkFiles:
             [head] = fetch([(0, first_read or entry.directory_end)])
             if not check_header(head, entry):
                 raise DamageError(f"{name} is not the one that was indexed. {REINDEX}")
-            yield Chunk(head, fetch, self.objects.gap, remember=True)
+            chunk = Chunk(head, fetch, self.objects.gap, remember=True)
+            check_place(chunk, self.layout, entry.number)
+            yield chunk
 
 
 def check_header(head: bytes, entry: Entry) -> bool:
@@ -64,6 +66,13 @@ def check_header(head: bytes, entry: Entry) -> bool:
     if (header.index_end, header.directory_end) != (entry.index_end, entry.directory_end):
         raise DamageError("its header has changed")
     return True
+
+
+def check_place(chunk: Chunk, layout: Layout, number: int) -> None:
+    """Kernels take the sizes of a chunk's arrays from the layout."""
+    wanted = layout.window(number).shape, layout.raster.dtype, layout.cell_size
+    if (chunk.shape, chunk.index.form.dtype, chunk.index.cells.size) != wanted:
+        raise DamageError("its shape, dtype or cells do not suit its place")
 
 
 class Stored:

@@ -14,6 +14,7 @@ import numpy as np
 
 from rangestore.arrays import Array
 from rangestore.chunk.settings import valid_pixels
+from rangestore.chunk.trial import Errors
 from rangestore.raster.window import Window
 from rangestore.sources.base import Pixels, Region
 from rangestore.store.consolidating import put_index
@@ -118,12 +119,13 @@ class _Patcher:
             errors = self._snap(number, values, valid & ~kept, mapping)
         largest = max(old.largest_error, errors.max(initial=0))
         squared = min(old.squared_error, kept.sum() * old.largest_error**2) + errors @ errors
-        return [(number, self.recoder.encode_exactly(number, values, valid, (largest, squared)))]
+        bounds = Errors(float(largest), float(squared))
+        return [(number, self.recoder.encode_exactly(number, values, valid, bounds, mapping))]
 
     def _snap(self, number: int, values: Array, chosen: Array, mapping: Mapping) -> Array:
         """Move new pixels onto the steps that the old ones have, where the store's promises allow.
 
-        Lossless coding finds those steps again, so the chunk stays small. Gives the errors.
+        The chunk is then coded in those steps again, and stays small. Gives the errors.
         """
         settings, new = self.recoder.settings_for(number), values[chosen]
         if not isinstance(mapping, Steps) or not settings.max_error:

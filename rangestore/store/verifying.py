@@ -20,7 +20,7 @@ from rangestore.store.objects import Objects
 from rangestore.store.overview_reading import overview_problems
 from rangestore.store.packing import chunk_keys, stored_chunks
 from rangestore.store.recoding import valid_of
-from rangestore.store.stored import ChunkFiles, check_header
+from rangestore.store.stored import ChunkFiles, check_header, check_place
 from rangestore.store.table import ChunkTable, Entry, entry_of
 from rangestore.store.tasks import batches, run_tasks
 
@@ -118,11 +118,7 @@ def _check_chunk(layout: Layout, entry: Entry | None, found: tuple[int, bytes] |
     if not check_header(data, entry) or offset != entry.offset:
         raise DamageError("it is not the one that was indexed")
     chunk = open_whole(data, layout)
-    if (chunk.shape, chunk.index.cells.size) != (
-        layout.window(entry.number).shape,
-        layout.cell_size,
-    ):
-        raise DamageError("its shape or its cells do not suit its place")
+    check_place(chunk, layout, entry.number)
     values, valid = chunk.read(), valid_of(chunk)
     allowed = valid_pixels(values, layout.raster.nodata)
     if (allowed is not None and (valid > allowed).any()) or not cells_agree(chunk, values, valid):

@@ -126,6 +126,16 @@ def test_wrong_cell_ranges_with_right_checksums_are_found(tmp_path):
     assert rangestore.reindex(tmp_path / "s").verify() == {}
 
 
+def test_an_indexed_chunk_of_another_shape_is_refused(tmp_path):
+    stored = compressed(tmp_path / "s")._stored
+    _, *rows, last = stored.table().rows()
+    (tmp_path / "s/data/c/2/3").replace(tmp_path / "s/data/c/0/0")
+    table = ChunkTable.of([last._replace(number=0), *rows], stored.raster.dtype)
+    consolidating.put_index(stored.objects, stored.layout, table)
+    with pytest.raises(DamageError, match=r"data/c/0/0.*do not suit its place"):
+        rangestore.open(tmp_path / "s").query(last.minimum + 1).count()
+
+
 @in_every_form
 def test_damaged_metadata_gives_an_error_or_the_right_answer(tmp_path, form):
     values, rng = hills((70, 70)), random.Random(0)

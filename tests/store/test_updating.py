@@ -98,10 +98,12 @@ def test_a_lossy_store_keeps_its_promises_however_often_it_is_patched(tmp_path, 
 
 @pytest.mark.parametrize("dtype", ["i2", "f4"])
 def test_a_patched_lossy_chunk_stays_small(tmp_path, dtype):
-    store = compressed(tmp_path / "s", hills((256, 256), 0, dtype), chunks=256, max_error=2)
+    values = hills((256, 256), 0, dtype) * 9
+    store = compressed(tmp_path / "s", values, chunks=256, max_error=5.3, codec="predictive")
     size = store.info()["bytes_by_section"]["pixels"]
-    store.write(hills((256, 256), 1, dtype)[:128], 0, 0)
-    assert store.info()["bytes_by_section"]["pixels"] < 1.3 * size
+    store.write(values[:128] + 77, 0, 0)
+    store.write([[5]], 200, 200)
+    assert store.info()["bytes_by_section"]["pixels"] < 1.15 * size
 
 
 def test_writing_back_what_was_read_changes_nothing(tmp_path):
