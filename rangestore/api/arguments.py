@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+import os
 from typing import Any
 
 from rangestore.arrays import Shape
@@ -25,7 +26,7 @@ def bounds_of(low: Any, high: Any, inclusive: str = "both") -> Bounds:
     high = None if high is None else number(high, "max")
     if low is not None and high is not None and low > high:
         raise OptionError(f"min ({low}) is above max ({high}). Swap them.")
-    if inclusive not in _STRICT_ENDS:
+    if not isinstance(inclusive, str) or inclusive not in _STRICT_ENDS:
         raise OptionError(f"inclusive is {inclusive!r}. Choose one of: {', '.join(_STRICT_ENDS)}.")
     return Bounds(low, high, *_STRICT_ENDS[inclusive])
 
@@ -41,12 +42,14 @@ def window_of(window: Any, shape: Shape) -> Window:
             left, top, width, height = map(round, parts)
             asked = Window(top, left, top + height, left + width)
         else:
-            (top, bottom), (left, right) = map(_span, parts, shape) if len(parts) == 2 else ()
+            rows, cols = parts
+            (top, bottom), (left, right) = _span(rows, shape[0]), _span(cols, shape[1])
             asked = Window(top, left, bottom, right)
     except (TypeError, ValueError, OverflowError) as error:
         raise OptionError(
             f"window is {window!r}. Give a rasterio Window, ((top, bottom), (left, right)), "
             "two slices, or (col_off, row_off, width, height)."
+            + (" A band goes in band=." if isinstance(window, int) else "")
         ) from error
     if not asked.overlap(whole).size:
         raise OptionError(
@@ -70,7 +73,9 @@ def plane_of(band: Any, raster: Raster) -> int | None:
     if band is None:
         return None
     if whole_number(band, "band") > raster.plane_count:
-        raise OptionError(f"There is no band {band}. Choose from 1 to {raster.plane_count}.")
+        count = raster.plane_count
+        remedy = f"Choose from 1 to {count}" if count > 1 else "The raster has one, so leave it out"
+        raise OptionError(f"There is no band {band}. {remedy}.")
     return int(band) - 1
 
 
@@ -81,6 +86,13 @@ def whole_number(value: Any, name: str) -> int:
     except TypeError:
         pass
     raise OptionError(f"{name} is {value!r}. Give a whole number of 1 or more.")
+
+
+def output_path(path: Any, suffixes: tuple[str, ...]) -> str:
+    name = os.fspath(path) if isinstance(path, os.PathLike) else path
+    if not isinstance(name, str) or not name.lower().endswith(suffixes):
+        raise OptionError(f"path is {name!r}. Give a name that ends in: {', '.join(suffixes)}.")
+    return name
 
 
 def chunk_of(chunks: Any, shape: Shape) -> Shape:

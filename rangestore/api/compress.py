@@ -21,8 +21,8 @@ from rangestore.store.metadata import metadata_objects
 from rangestore.store.objects import open_objects
 from rangestore.store.overview_levels import level_count
 from rangestore.store.overviews import write_overviews
-from rangestore.store.source import as_source
 from rangestore.store.sharding import shard_of
+from rangestore.store.source import as_source
 from rangestore.store.stored import Stored
 from rangestore.store.writing import ChunkWriter, measure_peak
 
@@ -113,7 +113,9 @@ def compress(
             separator = "/" if zarr_format == 3 else "."
             layout = dataclasses.replace(layout, encoding=settings.record(), separator=separator)
             with progress_bar("Compressing", progress) as show:
-                table = checkpoints.write_chunks(ChunkWriter(objects, layout, settings), opened, show)
+                table = checkpoints.write_chunks(
+                    ChunkWriter(objects, layout, settings), opened, show
+                )
             write_overviews(objects, layout, table)
             for key, data in metadata_objects(layout, table).items():
                 objects.put(key, data)

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from rangestore.api.arguments import bounds_of, plane_of, whole_number
+from rangestore.api.arguments import bounds_of, output_path, plane_of, whole_number
 from rangestore.output import labelled, reprs
 from rangestore.output.files import PathLike, export_mask
-from rangestore.output.vector import VECTOR_SUFFIXES
+from rangestore.output.suffixes import PICTURE_SUFFIXES, QUERY_SUFFIXES, VECTOR_SUFFIXES
 from rangestore.query.area import require_ground
 from rangestore.query.selection import Selection
 from rangestore.query.tally import tally
@@ -124,7 +124,10 @@ class Query:
         return labelled.answer_array(self._stored, self._selection, "values")
 
     def cells(self) -> xarray.DataArray:
-        """A lazy array on the cell grid, from the index alone: 0 outside, 1 boundary, 2 inside."""
+        """A lazy array on the cell grid: 0 outside, 1 boundary, 2 inside.
+
+        It comes from the index alone, but a connected query also decodes its boundary cells.
+        """
         return labelled.answer_array(self._stored, self._selection, "cells")
 
     def explain(self) -> dict[str, int]:
@@ -152,7 +155,7 @@ class Query:
         return ConnectedQuery(self, seed, pixel, crs, connectivity)
 
     def depth(self, level: float | None = None) -> xarray.DataArray:
-        """A lazy array of how far each value lies below a level: by default, the upper end."""
+        """A lazy array of the depth below a level, by default the upper end. NaN where dry."""
         from rangestore.api.regions import depth_below
 
         return depth_below(self, level)
@@ -212,11 +215,12 @@ class Query:
         A name that ends in .geojson (WGS 84) or .gpkg gets polygons, of at least the given size.
         One that ends in .png, .jpg, .svg or .pdf gets the picture that `plot` draws.
         """
-        if min_area or min_pixels or str(path).lower().endswith(VECTOR_SUFFIXES):
+        path = output_path(path, QUERY_SUFFIXES)
+        if min_area or min_pixels or path.lower().endswith(VECTOR_SUFFIXES):
             from rangestore.api.regions import write_polygons
 
             return write_polygons(self, path, min_pixels, min_area, overwrite, progress)
-        if str(path).lower().endswith((".png", ".jpg", ".jpeg", ".svg", ".pdf")):
+        if path.lower().endswith(PICTURE_SUFFIXES):
             from rangestore.output.pictures import save_picture
 
             return save_picture(self._selection, self._stored.table(), path, overwrite)

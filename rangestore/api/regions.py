@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +12,7 @@ from rangestore.api.query import Query
 from rangestore.chunk.settings import number
 from rangestore.errors import OptionError
 from rangestore.output.files import PathLike
-from rangestore.output.vector import VECTOR_SUFFIXES
+from rangestore.output.suffixes import VECTOR_SUFFIXES
 from rangestore.output.vector.files import export_polygons
 from rangestore.output.vector.objects import Polygons
 from rangestore.query.area import require_ground
@@ -99,6 +100,15 @@ def water_level(query: Query, level: Any) -> float:
     return level
 
 
+def submerged(query: Query, level: float) -> Query:
+    """Without the matches that stand above a level. A flood keeps its extent."""
+    selection = query._selection
+    if selection.bounds.high is not None and selection.bounds.high <= level:
+        return query
+    bounds = selection.bounds._replace(high=level, strict_high=False)
+    return Query(query._stored, dataclasses.replace(selection, bounds=bounds))
+
+
 def volume_below(query: Query, level: Any) -> float:
     raster = query._stored.raster
     if raster.volume is not None:
@@ -113,6 +123,7 @@ def volume_below(query: Query, level: Any) -> float:
 def depth_below(query: Query, level: Any) -> xarray.DataArray:
     level, values = water_level(query, level), query.values()
     depth = (values.dtype.type(level) - values).rename("depth")
+    depth = depth.where(depth >= 0)
     depth.attrs = {name: text for name, text in values.attrs.items() if name == "units"}
     depth.encoding = {**values.encoding, "_FillValue": np.nan}
     return depth

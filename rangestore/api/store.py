@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from rangestore.api.arguments import bounds_of, plane_of, whole_number, window_of
+from rangestore.api.arguments import bounds_of, output_path, plane_of, whole_number, window_of
 from rangestore.api.query import Query
 from rangestore.arrays import Array, DType
 from rangestore.output import labelled, reprs
 from rangestore.output.files import PathLike, export_store
+from rangestore.output.suffixes import RASTER_SUFFIXES
 from rangestore.query.selection import Selection
 from rangestore.store.objects import open_objects
 from rangestore.store.reading import read_window
@@ -69,6 +70,7 @@ class Store:
 
     @property
     def nodata(self) -> int | float | None:
+        """The stored value that marks missing pixels, or None."""
         return self._stored.raster.nodata
 
     @property
@@ -133,6 +135,7 @@ class Store:
         progress: bool | None = None,
     ) -> None:
         """Stream the raster to a tiled GeoTIFF, a COG, or by its suffix a NIfTI file."""
+        path = output_path(path, RASTER_SUFFIXES)
         export_store(self._stored, path, cog=cog, overwrite=overwrite, progress=progress)
 
     def write(

@@ -17,12 +17,12 @@ from rangestore.cli.compress import compress
 from rangestore.cli.demo import demo
 from rangestore.cli.export import export
 from rangestore.cli.extremes import highest, lowest
+from rangestore.cli.group import Commands
 from rangestore.cli.info import info
 from rangestore.cli.levels import levels
 from rangestore.cli.query import query
 from rangestore.cli.regions import regions
 from rangestore.cli.reindex import reindex
-from rangestore.cli.storage import Commands
 from rangestore.cli.update import update
 from rangestore.cli.verify import verify
 from rangestore.errors import RangestoreError
@@ -59,7 +59,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         sys.exit(2)
     except click.UsageError as error:
         path = error.ctx.command_path if error.ctx else "rangestore"
-        _fail(f"{error.format_message().rstrip('.')}. See `{path} --help`.", 2)
+        message = error.format_message()
+        stop = "" if message.endswith((".", "?", "?)")) else "."
+        _fail(f"{message}{stop} See `{path} --help`.", 2)
     except (RangestoreError, click.ClickException) as error:
         _fail(str(error))
     except OSError as error:

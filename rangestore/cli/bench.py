@@ -21,8 +21,9 @@ from rangestore.cli.printing import print_json, print_table
 )
 @click.option("--codec", "codecs", multiple=True, help="Only this codec of ours. May be repeated.")
 @click.option(
-    "--chunks",
+    "--sample",
     "sampled",
+    metavar="N",
     type=click.IntRange(1),
     default=4,
     help="How many 1024 x 1024 chunks to sample (4).",

@@ -6,13 +6,24 @@ import click
 
 import rangestore
 from rangestore.cli.info import loss_text
-from rangestore.cli.options import Number, Numbers, json_flag, overwrite_flag, pairs, progress_flag
+from rangestore.cli.options import (
+    Number,
+    Numbers,
+    Sides,
+    Switch,
+    joined,
+    json_flag,
+    overwrite_flag,
+    pairs,
+    progress_flag,
+)
 from rangestore.cli.printing import print_json, size_text
-from rangestore.cli.storage import ShardingCommand, shards_flag
+from rangestore.output.suffixes import RASTER_SUFFIXES
 
 
-@click.command(cls=ShardingCommand, short_help="Compress rasters into a Zarr store with an index.")
-@click.argument("sources", metavar="SOURCE...", nargs=-1, required=True)
+# click gives a lone path to STORE, and would then ask for the SOURCE.
+@click.command(short_help="Compress rasters into a Zarr store with an index.")
+@click.argument("sources", metavar="SOURCE...", nargs=-1)
 @click.argument("store")
 @click.option(
     "--codec", default="auto", help="auto (the default), predictive, oplt, zstd or a plugin."
@@ -35,7 +46,12 @@ from rangestore.cli.storage import ShardingCommand, shards_flag
 @click.option("--bpp", type=Number(), help="Aim for this many bits per pixel instead.")
 @click.option("--psnr", type=Number(), help="Aim for this quality in dB instead.")
 @click.option(
-    "--preserve", type=Numbers(), metavar="A,B,...", help="Levels that no pixel may cross."
+    "--preserve",
+    type=Numbers(),
+    multiple=True,
+    callback=joined,
+    metavar="A,B,...",
+    help="Levels that no pixel may cross.",
 )
 @click.option(
     "--effort",
@@ -48,19 +64,29 @@ from rangestore.cli.storage import ShardingCommand, shards_flag
 )
 @click.option(
     "--chunks",
-    type=Numbers(1, 2),
+    type=Sides(1, 2),
     default="1024",
     metavar="SIDE|ROWS,COLS",
     help="The chunk size (1024).",
 )
-@shards_flag
-@click.option("--overviews", is_flag=True, help="Add reduced levels, for viewers and pictures.")
+@click.option(
+    "--shards",
+    type=Switch(),
+    metavar="[SIDE|ROWS,COLS]",
+    help="Pack chunks into Zarr v3 shards of this many pixels, or of about 128 MiB of them.",
+)
+@click.option(
+    "--overviews",
+    type=Switch(1),
+    metavar="[N]",
+    help="Add reduced levels for viewers and pictures: N halvings, or until 256 pixels are left.",
+)
 @click.option("--zarr-format", type=click.Choice([3, 2]), default=3, help="The Zarr version (3).")
 @click.option("--variable", help="Which array of a netCDF file or Zarr group to take.")
 @click.option("--series", help="Which DICOM series of a folder to take.")
 @click.option("--crs", help="The CRS to warp to, or to assign to a source that has none.")
 @click.option(
-    "--resolution", type=Numbers(1, 2), metavar="SIZE|X,Y", help="The pixel size to warp to."
+    "--resolution", type=Sides(1, 2), metavar="SIZE|X,Y", help="The pixel size to warp to."
 )
 @click.option("--resampling", help="How to warp: nearest, bilinear, cubic, average and so on.")
 @overwrite_flag
@@ -73,9 +99,14 @@ def compress(sources: tuple[str, ...], store: str, as_json: bool, **options: Any
     A source is a raster file, a folder of tiles or of DICOM slices, or a pattern. Several make
     one mosaic.
     """
-    for name in "chunks", "resolution":
-        if options[name] is not None and len(options[name]) == 1:
-            options[name] = options[name][0]
+    if not sources:
+        raise click.UsageError(f"The STORE is missing. Name it after {store}, such as out.zarr")
+    if store.lower().endswith(RASTER_SUFFIXES):
+        raise click.UsageError(
+            f"The last path is the STORE, a Zarr folder, but {store} is a raster's name. "
+            "End with one such as out.zarr"
+        )
+    options["overviews"] = options["overviews"] or False
     source = sources[0] if len(sources) == 1 else list(sources)
     info = rangestore.compress(source, store, **options).info()
     if as_json:

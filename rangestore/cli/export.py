@@ -6,6 +6,8 @@ import click
 
 import rangestore
 from rangestore.cli.options import overwrite_flag, progress_flag
+from rangestore.cli.outputs import check_output
+from rangestore.output.suffixes import RASTER_SUFFIXES
 
 
 @click.command(short_help="Write a store as a GeoTIFF or NIfTI file.")
@@ -16,5 +18,6 @@ from rangestore.cli.options import overwrite_flag, progress_flag
 @progress_flag
 def export(store: str, file: str, **options: Any) -> None:
     """Write STORE to FILE: a tiled GeoTIFF (.tif), or a NIfTI volume (.nii, .nii.gz)."""
+    check_output(file, RASTER_SUFFIXES, options["overwrite"])
     rangestore.open(store).export(file, **options)
     click.echo(f"Wrote {file}")

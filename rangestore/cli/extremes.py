@@ -5,15 +5,10 @@ from typing import Any
 import click
 
 import rangestore
-from rangestore.cli.options import Number
-from rangestore.cli.tables import (
-    TABLE_SUFFIXES,
-    check_output,
-    show_table,
-    table_options,
-    write_table,
-)
-from rangestore.cli.where_options import where_options
+from rangestore.cli.outputs import check_output
+from rangestore.cli.tables import check_form, show_table, table_options, write_table
+from rangestore.cli.where_options import range_options, where_options
+from rangestore.output.suffixes import TABLE_SUFFIXES
 
 
 def _command(name: str) -> click.Command:
@@ -23,9 +18,8 @@ def _command(name: str) -> click.Command:
         help=f"List the {name} pixels of STORE with their coordinates, the {name} first.",
     )
     @click.argument("store")
-    @click.option("-k", "--count", "k", type=int, default=10, help="How many (10).")
-    @click.option("--min", type=Number(), help="Leave out lower values.")
-    @click.option("--max", type=Number(), help="Leave out higher values.")
+    @click.option("-k", "--top", "k", type=int, default=10, metavar="N", help="How many (10).")
+    @range_options
     @where_options
     @click.option("-o", "--output", metavar="FILE", help="Write .csv or .json.")
     @table_options
@@ -38,7 +32,8 @@ def _command(name: str) -> click.Command:
         as_json: bool,
         **limits: Any,
     ) -> None:
-        check_output(output, TABLE_SUFFIXES, overwrite, as_csv, as_json)
+        check_form(as_csv, as_json)
+        check_output(output, TABLE_SUFFIXES, overwrite)
         frame = getattr(rangestore.open(store).query(**limits), name)(k)
         if output is not None:
             write_table(frame, output, overwrite)

@@ -6,7 +6,14 @@ import click
 
 import rangestore
 from rangestore.cli.options import json_flag
-from rangestore.cli.printing import print_fields, print_json, print_table, share_text, size_text
+from rangestore.cli.printing import (
+    plain,
+    print_fields,
+    print_json,
+    print_table,
+    share_text,
+    size_text,
+)
 
 _LISTED_CHUNKS = 16
 
@@ -14,15 +21,17 @@ _LISTED_CHUNKS = 16
 @click.command(short_help="Show what a store holds, and where its bytes went.")
 @click.argument("store")
 @click.option(
-    "--chunks", "every_chunk", is_flag=True, help="List each chunk, however many there are."
+    "--list-chunks", is_flag=True, help=f"List each chunk, even of more than {_LISTED_CHUNKS}."
 )
 @json_flag
-def info(store: str, every_chunk: bool, as_json: bool) -> None:
+def info(store: str, list_chunks: bool, as_json: bool) -> None:
     """Show the size, ratio, errors, codecs and bytes by section of STORE."""
+    from rangestore.output.reprs import crs_text
+
     opened = rangestore.open(store)
     facts, stored = opened.info(), opened._stored
-    listed = every_chunk or facts["chunks_stored"] <= _LISTED_CHUNKS
-    chunks = [
+    listed = list_chunks or facts["chunks_stored"] <= _LISTED_CHUNKS
+    chunks: list[dict[str, Any]] = [
         {
             "key": stored.layout.key(entry.number),
             "codec": entry.codec or "none",
@@ -30,11 +39,11 @@ def info(store: str, every_chunk: bool, as_json: bool) -> None:
         }
         for entry in (stored.table().rows() if listed else ())
     ]
-    crs = None if opened.crs is None else opened.crs.to_string()
     if as_json:
+        crs = None if opened.crs is None else opened.crs.to_string()
         print_json({**facts, "crs": crs, **({"chunk_list": chunks} if listed else {})})
         return
-    print_fields(_fields(facts, crs))
+    print_fields(_fields(facts, crs_text(stored.raster)))
     if chunks:
         click.echo()
         rows = ([chunk["key"], chunk["codec"], f"{chunk['bytes']:,}"] for chunk in chunks)
@@ -67,16 +76,17 @@ def _fields(facts: dict[str, Any], crs: str | None) -> list[tuple[str, str | Non
     )
     return [
         ("raster", f"{sides('shape')}, {facts['dtype']}, {facts['valid_pixels']:,} valid pixels"),
-        ("values", values),
+        ("values", plain(values)),
         ("nodata", None if facts["nodata"] is None else str(facts["nodata"])),
-        ("crs", crs if crs is None or len(crs) < 80 else crs.split('"')[1]),
+        ("crs", crs),
         ("size", f"{size_text(facts['bytes'])}, {facts['bits_per_pixel']:.3g} bit/px"),
         ("ratio", f"{facts['ratio']:.2f}"),
         ("error", loss_text(facts)),
         ("preserved", ", ".join(map(str, facts["preserve"]))),
         (
             "chunks",
-            f"{facts['chunks_stored']:,} of {facts['chunks']:,} stored, {sides('chunk_shape')}, cells {sides('cell_shape')}, Zarr v{facts['zarr_format']}",
+            f"{facts['chunks_stored']:,} of {facts['chunks']:,} stored, {sides('chunk_shape')}, "
+            f"cells {sides('cell_shape')}, Zarr v{facts['zarr_format']}",
         ),
         ("overviews", ", ".join(f"1:{factor}" for factor in facts["overviews"])),
         ("codecs", ", ".join(codecs)),

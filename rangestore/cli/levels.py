@@ -5,23 +5,25 @@ from typing import Any
 import click
 
 import rangestore
-from rangestore.cli.options import Number, Numbers
+from rangestore.cli.options import Number, Numbers, joined
+from rangestore.cli.outputs import check_output
 from rangestore.cli.region_options import seed_options, seeded, take_seeds
-from rangestore.cli.tables import (
-    TABLE_SUFFIXES,
-    check_output,
-    show_table,
-    table_options,
-    write_table,
-)
+from rangestore.cli.tables import check_form, show_table, table_options, write_table
 from rangestore.cli.where_options import where_options
-
-_PLOT_SUFFIXES = ".png", ".svg", ".pdf"
+from rangestore.output.suffixes import PICTURE_SUFFIXES, TABLE_SUFFIXES
 
 
 @click.command(short_help="Table the area and volume below each of many levels.")
 @click.argument("store")
-@click.option("--levels", "listed", type=Numbers(), metavar="A,B,...", help="The levels.")
+@click.option(
+    "--levels",
+    "listed",
+    type=Numbers(),
+    multiple=True,
+    callback=joined,
+    metavar="A,B,...",
+    help="The levels.",
+)
 @click.option("--step", type=Number(), help="Or their spacing. By default, a round one.")
 @click.option("--min", "low", type=Number(), help="The first level. By default, below the data.")
 @click.option("--max", "high", type=Number(), help="No level is higher.")
@@ -29,7 +31,7 @@ _PLOT_SUFFIXES = ".png", ".svg", ".pdf"
 @where_options
 @seed_options
 @click.option(
-    "-o", "--output", metavar="FILE", help="Write .csv or .json; or plot .png, .svg, .pdf."
+    "-o", "--output", metavar="FILE", help="Write .csv or .json; or plot .png, .jpg, .svg, .pdf."
 )
 @table_options
 def levels(
@@ -47,9 +49,11 @@ def levels(
 ) -> None:
     """Table the count, area and volume of STORE at or below each level, in one pass.
 
-    With a seed, only the basin that it lies in at the highest level is measured.
+    With a seed, only the basin that it lies in is measured, flooded to --max or to the highest
+    of --levels.
     """
-    check_output(output, TABLE_SUFFIXES + _PLOT_SUFFIXES, overwrite, as_csv, as_json)
+    check_form(as_csv, as_json)
+    check_output(output, TABLE_SUFFIXES + PICTURE_SUFFIXES, overwrite)
     if seeds := take_seeds(where):
         end, given = ("min", low) if above else ("max", high)
         where[end] = (min if above else max)(listed) if listed else given
@@ -57,13 +61,10 @@ def levels(
             raise click.UsageError(f"A seed needs the level to flood to. Add --{end} or --levels")
     found = seeded(rangestore.open(store).query(**where), seeds)
     frame = found.levels(listed, step=step, min=low, max=high, above=above)
-    if output is not None and output.lower().endswith(_PLOT_SUFFIXES):
+    if output is not None and output.lower().endswith(PICTURE_SUFFIXES):
         from rangestore.output.level_plot import write_level_plot
 
         write_level_plot(frame, output, overwrite)
     elif output is not None:
         write_table(frame, output, overwrite)
     show_table(frame, output, as_csv, as_json)
-
-
-levels.params = [param for param in levels.params if param.name != "depth"]  # One level only.

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import click
 
 
-class Number(click.ParamType):
+class Number(click.ParamType):  # type: ignore[type-arg]  # Older clicks take no argument.
     """Whole numbers stay whole, so that a 64-bit bound is exact."""
 
     name = "number"
@@ -24,7 +25,7 @@ class Number(click.ParamType):
 
 
 class Numbers(Number):
-    """Numbers between commas."""
+    """Numbers between commas or spaces, in brackets or not."""
 
     name = "numbers"
 
@@ -34,11 +35,34 @@ class Numbers(Number):
     def convert(self, value: Any, param: Any, ctx: Any) -> Any:
         if not isinstance(value, str):
             return value
-        numbers = tuple(Number.convert(self, part.strip(), param, ctx) for part in value.split(","))
+        parts = re.split(r"\s*,\s*|\s+", value.strip("[]() "))
+        numbers = tuple(Number.convert(self, part, param, ctx) for part in parts)
         if self.counts and len(numbers) not in self.counts:
             wanted = " or ".join(map(str, self.counts))
             self.fail(f"{value!r} must be {wanted} numbers with commas between them", param, ctx)
         return numbers
+
+
+class Sides(Numbers):
+    """One number for all axes, or one for each."""
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        sides = super().convert(value, param, ctx)
+        return sides[0] if isinstance(sides, tuple) and len(sides) == 1 else sides
+
+
+class Switch(Sides):
+    """Of a flag that may also stand alone, even just before a path. It is then True."""
+
+    ALONE = "auto"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        return value == self.ALONE or super().convert(value, param, ctx)
+
+
+def joined(ctx: Any, param: Any, lists: tuple[tuple[float, ...], ...]) -> tuple[float, ...] | None:
+    """A list may be given in parts, by repeating its flag."""
+    return sum(lists, ()) or None
 
 
 def pairs(ctx: Any, param: Any, texts: tuple[str, ...]) -> dict[str, str]:
@@ -48,7 +72,14 @@ def pairs(ctx: Any, param: Any, texts: tuple[str, ...]) -> dict[str, str]:
     return dict(text.split("=", 1) for text in texts)
 
 
+def with_options(command: Any, options: list[Any]) -> Any:
+    for option in reversed(options):
+        command = option(command)
+    return command
+
+
 json_flag = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+csv_flag = click.option("--csv", "as_csv", is_flag=True, help="Print CSV.")
 overwrite_flag = click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
 progress_flag = click.option(
     "--progress/--no-progress", default=None, help="Show a bar. By default, only on a terminal."

@@ -58,6 +58,15 @@ def area_text(square_metres: float) -> str:
     return f"{square_metres:,.1f} m2" if square_metres >= 10 else f"{square_metres:.4g} m2"
 
 
+def amount_text(amount: float) -> str:
+    return f"{amount:,.0f}" if 1e4 <= abs(amount) < 1e21 else f"{amount:,.5g}"
+
+
+def plain(name: str) -> str:
+    """A name from a raster's metadata, without what would steer a terminal."""
+    return "".join(letter if letter.isprintable() else " " for letter in name)
+
+
 def share_text(part: float, whole: float) -> str:
     share = 100 * part / whole if whole else 0
     return f"{share:.1f}%" if share >= 1 or not share else f"{share:.2g}%"

@@ -1,5 +1,6 @@
 from __future__ import annotations
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -7,6 +8,7 @@ import click
 import rangestore
 from rangestore.cli import query_summary as summary
 from rangestore.cli.options import Number, json_flag, overwrite_flag, progress_flag
+from rangestore.cli.outputs import check_output
 from rangestore.cli.printing import print_fields, print_json
 from rangestore.cli.region_options import (
     measure_water,
@@ -17,7 +19,8 @@ from rangestore.cli.region_options import (
     take_seeds,
     write_depth,
 )
-from rangestore.cli.where_options import where_options
+from rangestore.cli.where_options import range_options, where_options
+from rangestore.output.suffixes import QUERY_SUFFIXES, RASTER_SUFFIXES
 
 if TYPE_CHECKING:
     from rangestore.api.query import Query
@@ -25,27 +28,26 @@ if TYPE_CHECKING:
 
 @click.command(short_help="Find where the value lies in a range.")
 @click.argument("store")
-@click.option("--min", type=Number(), help="The lower end, in physical units. By default, open.")
-@click.option("--max", type=Number(), help="The upper end. By default, open.")
-@click.option(
-    "--inclusive",
-    type=click.Choice(["both", "left", "right", "neither"]),
-    default="both",
-    help="Which ends belong to the range (both).",
-)
+@range_options
 @where_options
 @seed_options
 @click.option("--certain", is_flag=True, help="Only what was surely in range before compression.")
 @click.option("--possible", is_flag=True, help="All that may have been in range before it.")
 @click.option("--stats", is_flag=True, help="Also give min, max, mean, bounding box and volumes.")
-@click.option("--level", type=Number(), help="Measure the volumes of --stats to this level.")
+@click.option(
+    "--level",
+    type=Number(),
+    help="Measure volumes and depths to this level, in place of the range's ends. Adds --stats.",
+)
 @click.option("--any", "only_any", is_flag=True, help="Only tell whether a pixel is in range.")
 @click.option(
     "-o",
     "--output",
     metavar="FILE",
-    help="Also write the mask (.tif, .nii, .nii.gz), polygons (.geojson, .gpkg) or a map (.png).",
+    help="Also write the mask (.tif, .nii, .nii.gz), polygons (.geojson, .gpkg) or a map "
+    "(.png, .jpg, .svg, .pdf).",
 )
+@click.option("--depth", metavar="FILE", help="Also write the depth below --level or --max (.tif).")
 @minimum_options
 @overwrite_flag
 @progress_flag
@@ -69,6 +71,13 @@ def query(
     stats = stats or level is not None
     if only_any and (stats or output or depth):
         raise click.UsageError("--any gives only yes or no. Leave out --stats and output files")
+    check_output(output, QUERY_SUFFIXES, overwrite)
+    if depth is not None:
+        check_output(depth, RASTER_SUFFIXES, overwrite)
+        if level is None and limits["max"] is None:
+            raise click.UsageError("--depth needs the level of the water. Add --max or --level")
+        if output is not None and Path(output).resolve() == Path(depth).resolve():
+            raise click.UsageError("-o and --depth name the same file. Give each its own")
     asked = seeded(rangestore.open(store).query(**limits), seeds)
     found, answer = _with_margin(asked, certain, possible), {}
     if only_any:

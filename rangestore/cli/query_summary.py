@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING, Any
 
-from rangestore.cli.printing import area_text, share_text, size_text
+from rangestore.cli.printing import amount_text, area_text, plain, share_text, size_text
 from rangestore.cli.region_options import water_fields
 
 if TYPE_CHECKING:
@@ -104,12 +104,3 @@ def work_fields(work: dict[str, int]) -> Fields:
         ("decoded", f"{decoded:,} pixels ({share_text(decoded, work['pixels_total'])})"),
         ("read", f"{size_text(read)} ({share_text(read, work['bytes_total'])})"),
     ]
-
-
-def amount_text(amount: float) -> str:
-    return f"{amount:,.0f}" if 1e4 <= abs(amount) < 1e21 else f"{amount:,.5g}"
-
-
-def plain(name: str) -> str:
-    """A name from a raster's metadata, without what would steer a terminal."""
-    return "".join(letter if letter.isprintable() else " " for letter in name)

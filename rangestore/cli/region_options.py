@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from rangestore.cli.options import Numbers
+from rangestore.cli.options import Numbers, with_options
 
 if TYPE_CHECKING:
     from rangestore.api.query import Query
@@ -36,13 +36,8 @@ def seed_options(command: Any) -> Any:
             help="A seed as an array index, counted from 0.",
         ),
         connectivity_option,
-        click.option(
-            "--depth", metavar="FILE", help="Also write the depth below --level or --max, as .tif."
-        ),
     ]
-    for option in reversed(options):
-        command = option(command)
-    return command
+    return with_options(command, options)
 
 
 def minimum_options(command: Any) -> Any:
@@ -57,6 +52,8 @@ def take_seeds(options: dict[str, Any]) -> dict[str, Any]:
     """Remove the flags for seeds, and give the arguments for `connected` that were set."""
     names = {"seed": "seed", "seed_pixel": "pixel", "connectivity": "connectivity"}
     seeds = {name: value for flag, name in names.items() if (value := options.pop(flag))}
+    if list(seeds) == ["connectivity"]:
+        raise click.UsageError("--connectivity is for a flood. Add --seed or --seed-pixel")
     if "seed" in seeds:
         is_shared = options["bbox"] or options["geometry"]
         seeds["crs"] = options["crs"] if is_shared else options.pop("crs")
@@ -76,20 +73,24 @@ def seeded(found: Query, seeds: dict[str, Any]) -> Query:
 
 
 def write_depth(found: Query, path: str, level: float | None, **options: Any) -> None:
-    from rangestore.api.regions import water_level
+    from rangestore.api.regions import submerged, water_level
     from rangestore.output.files import export_mask
 
-    export_mask(found._stored, found._selection, path, water_level(found, level), **options)
+    level = water_level(found, level)
+    export_mask(found._stored, submerged(found, level)._selection, path, level, **options)
 
 
 def measure_water(
     found: Query, level: float | None, stats: dict[str, Any] | None
 ) -> dict[str, Any]:
     """Depths are in the raster's units. Nothing for a scan, or where no level is known."""
+    from rangestore.api.regions import submerged
+
     level = found._selection.bounds.high if level is None else level
     if level is None or not math.isfinite(level) or found._stored.raster.volume is not None:
         return {}
-    stats = stats or found.stats(level)
+    if stats is None or (stats["count"] and stats["max"] > level):
+        stats = submerged(found, level).stats(level)
     if not stats["count"]:
         return {}
     depths = {"mean_depth": level - stats["mean"], "max_depth": level - stats["min"]}

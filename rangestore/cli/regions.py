@@ -1,55 +1,67 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 import rangestore
-from rangestore.cli.options import json_flag, overwrite_flag
-from rangestore.cli.printing import area_text, print_json, print_table
-from rangestore.cli.query import query
+from rangestore.cli.outputs import check_output
+from rangestore.cli.printing import area_text, print_table
 from rangestore.cli.region_options import connectivity_option, minimum_options
-from rangestore.errors import OptionError
+from rangestore.cli.tables import check_form, show_table, table_options, write_table
+from rangestore.cli.where_options import range_options, where_options
+from rangestore.output.suffixes import TABLE_SUFFIXES, VECTOR_SUFFIXES
 
 if TYPE_CHECKING:
     import pandas
 
-_LIMITS = ("min", "max", "inclusive", "window", "band", "bbox", "geometry", "crs")
+_OF_REGIONS = "connectivity", "min_area", "min_pixels", "min_volume_ml"
 
 
-@click.command(
-    short_help="List the connected regions of a range.",
-    params=[param for param in query.params if param.name in _LIMITS],
-)
+@click.command(short_help="List the connected regions of a range.")
 @click.argument("store")
+@range_options
+@where_options
 @connectivity_option
 @minimum_options
 @click.option("--min-volume-ml", type=float, metavar="ML", help="Leave out smaller ones in a scan.")
-@click.option("--top", type=click.IntRange(1), help="Only the largest. As text, 20 by default.")
-@click.option("-o", "--output", metavar="FILE", help="Also write the table, as .csv.")
-@overwrite_flag
-@json_flag
+@click.option(
+    "-k",
+    "--top",
+    type=click.IntRange(1),
+    metavar="N",
+    help="Only the largest. As text, 20 by default.",
+)
+@click.option("-o", "--output", metavar="FILE", help="Write .csv or .json.")
+@table_options
 def regions(
-    store: str, top: int | None, output: str | None, overwrite: bool, as_json: bool, **options: Any
+    store: str,
+    top: int | None,
+    output: str | None,
+    overwrite: bool,
+    as_csv: bool,
+    as_json: bool,
+    **limits: Any,
 ) -> None:
     """List each connected region of STORE from --min to --max, the largest first."""
-    if output is not None and Path(output).suffix.lower() != ".csv":
-        raise OptionError(f"{output} must end in .csv. For polygons, use `rangestore query -o`.")
-    limits = {name: options.pop(name) for name in _LIMITS if name in options}
+    check_form(as_csv, as_json)
+    name = (output or "").lower()
+    if name.endswith(VECTOR_SUFFIXES) and not name.endswith(TABLE_SUFFIXES):
+        raise click.UsageError("This gives a table. For polygons, use `rangestore query -o`")
+    check_output(output, TABLE_SUFFIXES, overwrite)
+    options = {name: limits.pop(name) for name in _OF_REGIONS}
     every = rangestore.open(store).query(**limits).regions(**options)
-    table = every[:top]
+    if not (output or as_csv or as_json):
+        return _print_regions(every[: top or 20], len(every))
+    table, document = every[:top].reset_index(), None
+    if as_json or name.endswith(".json"):
+        rows = table.astype(object).where(table.notna(), None).to_dict("records")
+        document = {"count": len(every), "regions": rows}
+    table["pixel"] = table["pixel"].map(_index_text)
     if output is not None:
-        from rangestore.output.drafting import draft_of
-
-        with draft_of(output, overwrite) as draft:
-            table.assign(pixel=table["pixel"].map(_index_text)).to_csv(draft)
-    if as_json:
-        rows = table.astype(object).where(table.notna(), None).reset_index().to_dict("records")
-        print_json({"count": len(every), "regions": rows})
-    else:
-        _print_regions(table[: top or 20], len(every))
+        write_table(table, output, overwrite, document)
+    show_table(table, output, as_csv, as_json, document)
 
 
 def _index_text(index: tuple[int, ...]) -> str:
@@ -70,5 +82,5 @@ def _print_regions(table: pandas.DataFrame, count: int) -> None:
         cells = [map(columns[name][1], table[name]) for name in known]
         header = ["region", *(columns[name][0] for name in known)]
         print_table(header, zip(map(str, table.index), *cells, strict=True))
-    rest = ". --top, --json and -o give more." if len(table) < count else ""
+    rest = ". --top, --csv, --json and -o give more." if len(table) < count else ""
     click.echo(f"{count:,} region{'s' * (count != 1)}{rest}")

@@ -2,58 +2,47 @@
 
 from __future__ import annotations
 
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from rangestore.cli.options import json_flag, overwrite_flag
-from rangestore.cli.printing import json_text, print_json, print_table
-from rangestore.cli.query_summary import amount_text, plain
-from rangestore.errors import StoreError
+from rangestore.cli.options import csv_flag, json_flag, overwrite_flag
+from rangestore.cli.printing import amount_text, json_text, plain, print_json, print_table
 
 if TYPE_CHECKING:
     import pandas
 
-TABLE_SUFFIXES = ".csv", ".json"
-
 
 def table_options(command: Any) -> Any:
-    csv_flag = click.option("--csv", "as_csv", is_flag=True, help="Print CSV.")
     return overwrite_flag(csv_flag(json_flag(command)))
 
 
-def check_output(
-    output: str | None, suffixes: tuple[str, ...], overwrite: bool, as_csv: bool, as_json: bool
-) -> None:
-    """Before the work is done."""
+def check_form(as_csv: bool, as_json: bool) -> None:
     if as_csv and as_json:
         raise click.UsageError("Give only one of --csv and --json")
-    if output is not None:
-        if not output.lower().endswith(suffixes):
-            raise click.UsageError(f"End {output} in one of: {', '.join(suffixes)}")
-        if not overwrite and Path(output).expanduser().is_file():
-            raise StoreError(f"{output} exists. Pass --overwrite to replace it.")
 
 
-def write_table(frame: pandas.DataFrame, path: str, overwrite: bool) -> None:
+def write_table(frame: pandas.DataFrame, path: str, overwrite: bool, document: Any = None) -> None:
+    """As JSON, it is `document` or else a list of the rows."""
     from rangestore.output.drafting import draft_of
     from rangestore.output.tables import csv_text
 
     if path.lower().endswith(".csv"):
         text = csv_text(frame)
     else:
-        text = json_text(frame.to_dict("records")) + "\n"
+        text = json_text(document or frame.to_dict("records")) + "\n"
     with draft_of(path, overwrite) as draft:
         # Without the byte-order mark, a spreadsheet would guess another encoding.
         draft.write_bytes(text.encode("utf-8" if text.isascii() else "utf-8-sig"))
 
 
-def show_table(frame: pandas.DataFrame, output: str | None, as_csv: bool, as_json: bool) -> None:
+def show_table(
+    frame: pandas.DataFrame, output: str | None, as_csv: bool, as_json: bool, document: Any = None
+) -> None:
     from rangestore.output.tables import csv_text
 
     if as_json:
-        print_json(frame.to_dict("records"))
+        print_json(document or frame.to_dict("records"))
     elif as_csv:
         click.echo(csv_text(frame), nl=False)
     elif output is not None:

@@ -11,9 +11,15 @@ from rangestore.cli.options import progress_flag
 @click.command(short_help="Replace a region of a store with a patch.")
 @click.argument("store")
 @click.argument("patch")
-@click.option("--row", type=int, help="Where the patch's first row goes, counted from 0.")
-@click.option("--col", type=int, help="Where the patch's first column goes, counted from 0.")
-@click.option("--band", type=int, help="The first band or slice to replace, counted from 1.")
+@click.option(
+    "--row", type=int, metavar="N", help="Where the patch's first row goes, counted from 0."
+)
+@click.option(
+    "--col", type=int, metavar="N", help="Where the patch's first column goes, counted from 0."
+)
+@click.option(
+    "--band", type=int, metavar="N", help="The first band or slice to replace, counted from 1."
+)
 @progress_flag
 def update(store: str, patch: str, **options: Any) -> None:
     """Replace a region of STORE with the raster PATCH, and keep the index and overviews right.

@@ -14,6 +14,7 @@ import numpy as np
 from rangestore.errors import OptionError
 from rangestore.output.labelled import answer_blocks
 from rangestore.output.progress import progress_bar
+from rangestore.output.suffixes import NIFTI_SUFFIXES
 from rangestore.query.selection import Selection
 from rangestore.raster.description import Band, Raster
 from rangestore.raster.window import Window
@@ -23,7 +24,6 @@ from rangestore.store.reading import read_window
 from rangestore.store.stored import Stored
 
 PathLike = str | os.PathLike[str]
-GEOTIFF_SUFFIXES, NIFTI_SUFFIXES = (".tif", ".tiff"), (".nii", ".nii.gz")
 
 
 def export_store(stored: Stored, path: PathLike, **options: Any) -> None:
@@ -84,11 +84,8 @@ def _write(
     progress: bool | None = None,
 ) -> None:
     name = Path(path).name.lower()
-    if not name.endswith(GEOTIFF_SUFFIXES + NIFTI_SUFFIXES):
-        raise OptionError(
-            f"{path} has no raster suffix. End it in .tif, .nii or .nii.gz, "
-            "or for a query's polygons in .geojson or .gpkg."
-        )
+    if cog and name.endswith(NIFTI_SUFFIXES):
+        raise OptionError(f"A COG is a GeoTIFF. End {path} in .tif, or leave out --cog (cog=).")
     total, done = math.prod(raster.shape), 0
     with progress_bar("Writing", progress) as show:
 

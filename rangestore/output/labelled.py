@@ -84,7 +84,8 @@ def answer_blocks(stored: Stored, selection: Selection, kind: str) -> BlockArray
     else:
         parts = functools.partial(blocks.cells_block, selection), np.dtype("u1"), blocks.OUTSIDE
         window, block = layout.cell_window(window), layout.chunk_cells
-    return BlockArray(layout, table, *parts, window, block, selection.band, guard)
+    read, dtype, fill = parts
+    return BlockArray(layout, table, read, dtype, fill, window, block, selection.band, guard)
 
 
 def answer_array(stored: Stored, selection: Selection, kind: str) -> xarray.DataArray:

@@ -17,6 +17,7 @@ from rangestore.output.map_frame import Frame, frame_of
 from rangestore.output.relief import grey_levels, shaded_relief
 from rangestore.output.reprs import crs_text, range_text
 from rangestore.output.thumbnails import Thumbnail, match_shares, surface
+from rangestore.query.regions.flood import Flooded
 from rangestore.query.selection import Selection
 from rangestore.query.tally import tally
 from rangestore.raster.description import Raster
@@ -56,6 +57,10 @@ def plot(
         raise OptionError(
             f"The query is of band {selection.planes[0] + 1}, not {plane + 1}. Leave band out."
         )
+    if ax is not None and not hasattr(ax, "transData"):
+        raise OptionError(
+            f"ax is a {type(ax).__name__}. Give one matplotlib Axes, or leave it out."
+        )
     if ax is None:
         pyplot = import_extra("matplotlib.pyplot", "plot")
         ax = pyplot.figure(figsize=_size(selection), layout="constrained").subplots()
@@ -79,6 +84,8 @@ def plot(
     if step * dots_per_pixel < 4:
         _ring_specks(ax, frame, shares, rgb)
     label = range_text(selection.bounds, raster, plane)
+    if any(isinstance(footprint, Flooded) for footprint in selection.footprints):
+        label += ", joined to a seed"
     if not shares.values.any():
         label += " (none)"
     elif not is_exact:

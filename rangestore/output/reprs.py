@@ -100,7 +100,11 @@ def crs_text(raster: Raster) -> str | None:
     if (wkt := raster.grid.crs) is None:
         return None
     name, code = re.search('"([^"]*)"', wkt), epsg_code(wkt)
-    return _printable(name[1] if name else wkt) + (f" ({code})" if code else "")
+    title = name[1] if name else wkt
+    if title.lower() in ("unnamed", "unknown"):
+        method = re.search(r'(?:PROJECTION|METHOD)\["([^"]*)"', wkt)
+        title = f"custom {method[1].replace('_', ' ') if method else 'CRS'}"
+    return _printable(title) + (f" ({code})" if code else "")
 
 
 def _bounds_text(raster: Raster) -> str | None:

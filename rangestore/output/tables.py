@@ -134,5 +134,7 @@ def csv_text(frame: pandas.DataFrame) -> str:
 
 
 def _as_text(cell: Any) -> Any:
+    if cell != cell:  # NaN, a size that is not known, is left empty.
+        return None
     is_formula = isinstance(cell, str) and cell.lstrip().startswith(_FORMULA_STARTS)
     return f"'{cell}" if is_formula else cell

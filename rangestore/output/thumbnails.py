@@ -128,7 +128,8 @@ def _from_index(
     numbers = files.layout.number(plane, rows[:, None], cols)  # type: ignore[arg-type]
     entries = table.rows(np.isin(table.column("number"), numbers))
     out = np.full((len(places[0]), len(places[1])), np.nan)
-    for batch in run_tasks(functools.partial(_sample_cells, files, *places), batches(entries)):
+    sample = functools.partial(_sample_cells, files, places[0], places[1])
+    for batch in run_tasks(sample, batches(entries)):
         for chosen, values in batch:
             out[chosen] = values
     return Thumbnail(out, step, window.top, window.left)

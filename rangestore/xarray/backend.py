@@ -24,6 +24,8 @@ class RangestoreBackend(BackendEntrypoint):
         mask_and_scale: bool = True,
         decode_coords: Any = True,
         decode_times: Any = True,
+        decode_timedelta: Any = None,
+        group: str | None = None,
         storage_options: dict[str, Any] | None = None,
     ) -> xarray.Dataset:
         """Coordinates and times are always decoded."""
@@ -31,6 +33,11 @@ class RangestoreBackend(BackendEntrypoint):
         from rangestore.output.labelled import StoredBlocks, label_stored
         from rangestore.output.rotated import rotated_centres
 
+        if group not in (None, "", "/"):
+            raise rangestore.OptionError(
+                f"The engine opens only a store's own raster. Open the group {group!r} with "
+                "xarray.open_zarr."
+            )
         store = filename_or_obj
         if not isinstance(store, rangestore.Store):
             store = rangestore.open(store, storage_options=storage_options)

@@ -2,8 +2,10 @@ import csv
 import io
 import json
 
+import numpy as np
 import pandas
 import pytest
+import rasterio
 import shapely
 
 from rangestore.cli import main
@@ -70,6 +72,22 @@ def test_levels_of_a_seeded_basin(tmp_path, run):
     flags = "--step", 50, "--max", 250, "--seed-pixel", f"{row},{col}", "--json"
     full = json.loads(run("levels", *flags))[-1]
     assert full["count"] == store.query(max=250).connected(pixel=(row, col)).count()
+
+
+def test_what_stands_above_the_level_is_dry(tmp_path, run):
+    store = store_of(tmp_path, hills())
+    row, col = store.lowest()[["row", "col"]].iloc[0]
+    lake, level = store.query(max=250).connected(pixel=(row, col)), 150
+    heights = lake.values().to_numpy()
+    depths = np.where(heights <= level, level - heights, np.nan)
+    assert np.nanmin(heights) < level < np.nanmax(heights)
+    flags = "--max", 250, "--level", level, "--seed-pixel", row, col, "--depth", "depth.tif"
+    answer = json.loads(run("query", *flags, "--json"))
+    assert answer["mean_depth"] == pytest.approx(np.nanmean(depths))
+    assert answer["volume_m3"] == pytest.approx(lake.volume(level))
+    np.testing.assert_array_equal(lake.depth(level), depths)
+    with rasterio.open("depth.tif") as written:
+        np.testing.assert_array_equal(written.read(1), depths)
 
 
 def test_highest_and_lowest(tmp_path, run):

@@ -28,7 +28,11 @@ def test_a_geotiff_goes_to_a_store_a_mask_and_back(run):
     assert "lossless" in run("compress dem.tif dem.zarr --chunks 128")
     answer = json.loads(run("query dem.zarr --min 900 --max 1000 --json -o mask.tif"))
     run("export dem.zarr back.tif")
-    with rasterio.open("dem.tif") as dem, rasterio.open("mask.tif") as mask, rasterio.open("back.tif") as back:
+    with (
+        rasterio.open("dem.tif") as dem,
+        rasterio.open("mask.tif") as mask,
+        rasterio.open("back.tif") as back,
+    ):
         expected = (dem.read(1) >= 900) & (dem.read(1) <= 1000)
         np.testing.assert_array_equal(mask.read(1), expected)
         np.testing.assert_array_equal(back.read(), dem.read())
@@ -43,10 +47,30 @@ def test_a_geotiff_goes_to_a_store_a_mask_and_back(run):
 def test_info_accounts_for_every_byte(run, tmp_path, options):
     run(f"compress dem.tif dem.zarr --chunks 256 {options}")
     facts = json.loads(run("info dem.zarr --json"))
-    on_disk = sum(file.stat().st_size for file in (tmp_path / "dem.zarr").rglob("*") if file.is_file())
+    on_disk = sum(
+        file.stat().st_size for file in (tmp_path / "dem.zarr").rglob("*") if file.is_file()
+    )
     assert facts["bytes"] == sum(facts["bytes_by_section"].values()) == on_disk
     assert len(facts["chunk_list"]) == 4
     assert facts["chunk_list"][0]["codec"] in run("info dem.zarr")
+
+
+@pytest.mark.parametrize(
+    "box", ["-84.3 36.5 -84.2 36.6", "-84.3, 36.5, -84.2, 36.6", "[-84.3,36.5,-84.2,36.6]"]
+)
+def test_numbers_may_be_spelled_in_several_ways(run, box):
+    run("compress dem.tif dem.zarr")
+    assert run(f"query --bbox {box} dem.zarr") == run("query dem.zarr --bbox -84.3,36.5,-84.2,36.6")
+
+
+def test_a_path_is_not_taken_for_a_number_and_lists_add_up(run, tmp_path):
+    (tmp_path / "2020").mkdir()
+    (tmp_path / "dem.tif").rename(tmp_path / "2020" / "dem.tif")
+    flags = "--max-error 1 --overviews 2 --preserve -5 400 --preserve 500"
+    facts = json.loads(run(f"compress {flags} 2020 dem.zarr --json"))
+    assert (facts["preserve"], facts["overviews"]) == ([-5, 400, 500], [2, 4])
+    rows = json.loads(run("levels dem.zarr --levels 300 --levels 400,500 --json"))
+    assert [row["level"] for row in rows] == [300, 400, 500]
 
 
 def test_the_demo_draws_a_picture_and_runs_twice(run, tmp_path):
@@ -57,7 +81,9 @@ def test_the_demo_draws_a_picture_and_runs_twice(run, tmp_path):
 
 
 def test_bench_measures_every_codec_within_the_bound(run):
-    rows = {row["codec"]: row for row in json.loads(run("bench dem.tif --max-error 3 --json"))["codecs"]}
+    rows = {
+        row["codec"]: row for row in json.loads(run("bench dem.tif --max-error 3 --json"))["codecs"]
+    }
     assert {"auto", "oplt", "pyramid", "GeoTIFF ZSTD", "GeoTIFF LERC"} <= set(rows)
     assert max(row["max_error"] for row in rows.values()) == 3
     assert rows["auto"]["bytes"] < rows["GeoTIFF LERC_ZSTD"]["bytes"]
@@ -74,7 +100,15 @@ def test_bench_measures_every_codec_within_the_bound(run):
         ("compress dem.tif a.zarr --max-error much", "much"),
         ("compress dem.tif a.zarr --codec lct -O colour=red", "colour"),
         ("compress dem.tif notes.tif/a.zarr", "notes.tif"),
-        ("compress dem.tif", "STORE"),
+        ("compress dem.tif", "STORE is missing"),
+        ("compress dem.tif small.tif", "out.zarr"),
+        ("query dem.zarr -5 800", "--min A --max B"),
+        ("query dem.zarr --min", "rangestore query --help"),
+        ("query dem.zarr --mim 5", "?) See"),
+        ("query dem.zarr -o mask.tif --depth depth.tif", "--max"),
+        ("query dem.zarr --max 300 -o mask.tif --depth dem.tif", "--overwrite"),
+        ("query dem.zarr --max 300 -o a.tif --depth ./a.tif", "same file"),
+        ("export dem.zarr dem.geojson", ".nii.gz. See"),
         ("query dem.zarr --min 5 --max 1", "above max"),
         ("query dem.zarr --min nan", "min"),
         ("query dem.zarr -o mask.bmp", "mask.bmp"),
@@ -97,6 +131,8 @@ def test_bad_input_gets_one_line_and_a_failing_status(run, tmp_path, capsys, lin
 
 def test_help_loads_no_heavy_library():
     code = "import sys; from rangestore.cli import main; main(['--help']); print(*sys.modules)"
-    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    loaded = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    )
     assert "Commands" in loaded.stdout
     assert not {"numpy", "numba", "xarray", "rich"} & set(loaded.stdout.split())

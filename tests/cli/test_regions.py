@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas
@@ -70,6 +71,9 @@ def test_regions_as_text_json_and_csv(run):
         (1, [30, 30]),
     ]
     assert pandas.read_csv("regions.csv")["pixel"].tolist() == ["2,2", "30,30"]
+    assert run("regions --connectivity 8 --csv") == Path("regions.csv").read_text()
+    run("regions --connectivity 8 -o regions.json")
+    assert json.loads(Path("regions.json").read_text()) == answer
     assert run("regions --window 0,0,10,10 --json")["regions"][0]["count"] == 64
     assert run("regions --min-pixels 999") == "0 regions\n"
 

@@ -154,3 +154,15 @@ def test_the_command(tmp_path):
     share = store.query(250).count() / HEIGHTS.size
     assert 0.6 * share < is_blue(imread(tmp_path / "map.PNG")).mean() < share
     assert "--overwrite" in str(CliRunner().invoke(commands, words).exception)
+
+
+def test_the_legend_says_when_only_a_flood_is_shown(tmp_path):
+    query = store_at(tmp_path / "a.zarr").query()
+    lake = query.connected(pixel=query.lowest()[["row", "col"]].iloc[0])
+    assert "seed" in legend(drawn(lake))[0]
+    assert "seed" not in legend(drawn(query))[0]
+
+
+def test_a_crs_with_no_name_is_titled_by_its_projection(tmp_path):
+    store = store_at(tmp_path / "a.zarr", crs="+proj=tmerc +lon_0=14.2", transform=UPRIGHT)
+    assert drawn(store.query()).get_title() == "custom Transverse Mercator"

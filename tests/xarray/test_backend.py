@@ -22,6 +22,14 @@ def store_at(path, values=HEIGHTS, transform=UPRIGHT, **options):
     return rangestore.compress(values, path, transform=transform, **options)
 
 
+def test_the_engine_takes_the_usual_keywords_and_explains_groups(tmp_path):
+    store = store_at(tmp_path / "a.zarr")
+    opened = xr.open_dataarray(tmp_path / "a.zarr", engine="rangestore", decode_timedelta=False)
+    assert opened.equals(store.to_xarray())
+    with pytest.raises(rangestore.OptionError, match="open_zarr"):
+        xr.open_dataset(tmp_path / "a.zarr", engine="rangestore", group="overviews/2")
+
+
 @pytest.mark.parametrize(
     "program",
     [

@@ -1,3 +1,1 @@
 """A query's polygons: as objects, as GeoJSON and as a GeoPackage."""
-
-VECTOR_SUFFIXES = (".geojson", ".json", ".gpkg")

@@ -12,6 +12,8 @@ from rangestore.arrays import Array
 from rangestore.query.regions.outlines import Outlines
 from rangestore.raster.description import Raster
 
+_MOST_SHOWN = 5
+
 
 class Polygon:
     """Pixels that share sides, outlined along their edges, in the raster's CRS."""
@@ -49,7 +51,9 @@ class Polygon:
         return {"type": "Polygon", "coordinates": tuple(rings)}
 
     def __repr__(self) -> str:
-        return f"<Polygon: {self.count:,} pixels, {len(self.rings) - 1:,} holes>"
+        counts = {"pixel": self.count, "hole": len(self.rings) - 1}
+        texts = (f"{count:,} {name}{'s' * (count != 1)}" for name, count in counts.items())
+        return f"<Polygon: {', '.join(texts)}>"
 
 
 class Polygons(list[Polygon]):
@@ -61,11 +65,24 @@ class Polygons(list[Polygon]):
             polygons = [polygon for batch in batches for polygon in polygons_of(batch)]
             keys = np.hstack([[batch.first_pixels, -batch.counts] for batch in batches])
             self.extend(polygons[at] for at in np.lexsort(keys).tolist())
-        self._fields = field_names(raster)
+        self._raster = raster
+
+    def __getitem__(self, at: Any) -> Any:
+        """A slice is a feature collection too."""
+        if not isinstance(at, slice):
+            return super().__getitem__(at)
+        part = Polygons([], self._raster)
+        part.extend(super().__getitem__(at))
+        return part
+
+    def __repr__(self) -> str:
+        rest = [f"and {len(self) - _MOST_SHOWN:,} more"] if len(self) > _MOST_SHOWN else []
+        return f"[{', '.join([*map(repr, self[:_MOST_SHOWN]), *rest])}]"
 
     @property
     def __geo_interface__(self) -> dict[str, Any]:
-        features = [feature(each, each.__geo_interface__, self._fields) for each in self]
+        fields = field_names(self._raster)
+        features = [feature(each, each.__geo_interface__, fields) for each in self]
         return {"type": "FeatureCollection", "features": features}
 
 

@@ -82,7 +82,7 @@ class Components(NamedTuple):
         return Components(self.sums[kept], self.least[kept], self.most[kept], corners)
 
 
-NO_COMPONENTS = Components(*np.empty((3, 0, 7)), np.empty((0, 4), np.int64))
+NO_COMPONENTS = Components._make([*np.empty((3, 0, 7)), np.empty((0, 4), np.int64)])
 
 
 class Minimum(NamedTuple):
@@ -95,7 +95,7 @@ class Minimum(NamedTuple):
     def applied(self, found: Components) -> Components:
         # An unknown size is NaN, and passes. The slack is for rounding in the sums of areas.
         too_small = found.sums[:, [COUNT, AREA, VOLUME]] * [1, 1 + 1e-9, 1 + 1e-9] < self
-        return found.only(~too_small.any(axis=1))
+        return found.only(np.logical_not(too_small.any(axis=1)))
 
 
 def _areas(runs: Runs, space: Space, window: Window) -> Array:

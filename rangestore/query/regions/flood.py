@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import hashlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -118,5 +117,7 @@ def flood(
         np.concatenate([labels[number] for number in numbers]).astype(np.int32),
         np.cumsum([0, *(len(labels[number]) for number in numbers)]),
     )
-    fields = {field.name: getattr(selection, field.name) for field in dataclasses.fields(selection)}
-    return FloodedSelection(**fields | {"footprints": (*selection.footprints, flooded)})
+    footprints = (*selection.footprints, flooded)
+    return FloodedSelection(
+        selection.files, selection.bounds, selection.window, selection.band, footprints
+    )

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from rangestore.errors import OptionError
 from rangestore.query.selection import Selection
 
@@ -37,9 +39,9 @@ def neighbours_of(connectivity: Any, selection: Selection) -> Neighbours:
     raster = selection.files.layout.raster
     if connectivity is None:
         return NEIGHBOURS[6 if raster.volume is not None and len(selection.planes) > 1 else 4]
-    if connectivity not in tuple(NEIGHBOURS):
+    if np.ndim(connectivity) or connectivity not in tuple(NEIGHBOURS):
         raise OptionError(
             f"connectivity is {connectivity!r}. Choose 4 or 8, or in three dimensions 6, 18 or 26."
         )
-    neighbours = NEIGHBOURS[connectivity]
+    neighbours = NEIGHBOURS[int(connectivity)]
     return neighbours if len(selection.planes) > 1 else Neighbours(neighbours.in_plane)

@@ -42,7 +42,7 @@ Describe = Callable[[int, Runs, Array], Any]
 def label_chunks(
     selection: Selection, neighbours: Neighbours, jobs: Sequence[Job], describe: Describe | None
 ) -> list[Piece]:
-    groups = batches(jobs)
+    groups: Sequence[Sequence[Job]] = batches(jobs)
     if neighbours.across:
         # A task goes straight down a stack, so that it labels most chunks only once.
         layout = selection.files.layout

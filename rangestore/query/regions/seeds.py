@@ -131,7 +131,7 @@ def _projected(point: Array, crs: Any, raster: Raster) -> Array:
         raise OptionError("This raster has no CRS, so a seed cannot have one. Leave it out.")
     try:
         moving = pyproj.Transformer.from_crs(crs, raster.grid.crs, always_xy=True)
-        return np.array(moving.transform(*point, errcheck=True))
+        return np.array(moving.transform(point[0], point[1], errcheck=True))
     except pyproj.exceptions.ProjError as error:
         raise OptionError(
             f"The seed {_name(point)} cannot be taken from the CRS {crs!r} to the raster's. Give "
