@@ -89,7 +89,8 @@ def _folder_contents(folder: Path) -> Iterator[Entry]:
         raise SourceError(f"Cannot list {folder}: {error.strerror}.") from error
     files = [entry for child in children if not child.is_dir() for entry in Entry(child).unpacked()]
     yield from files
-    if not any(entry.suffix in RASTER_SUFFIXES for entry in files):
+    is_dicom_disc = any(entry.name.upper() == "DICOMDIR" for entry in files)
+    if is_dicom_disc or not any(entry.suffix in RASTER_SUFFIXES for entry in files):
         for child in children:
             # A store in the folder is more likely an earlier result than a tile.
             if child.is_dir() and not child.is_symlink() and not is_zarr(child):

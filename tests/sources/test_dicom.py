@@ -191,3 +191,37 @@ def test_what_cannot_be_stored_is_explained(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "pydicom", None)
     with pytest.raises(MissingDependencyError, match="medical"):
         load(SHIPPED / "CT_small.dcm")
+
+
+def test_slice_location_stands_in_for_a_position(tmp_path):
+    write_series(
+        tmp_path, scan(), None, {"SliceLocation": [0, 5, 10, 15]}, ImagePositionPatient=None
+    )
+    raster, found = load(tmp_path)
+    assert_same(found, scan())
+    np.testing.assert_allclose(voxel_volumes_ml(raster), [0.002] * 4)
+
+
+def test_repeats_may_be_off_by_a_hair(tmp_path):
+    positions = [(0, 0, z) for z in (0, 2, 0.004, 2.004)]
+    write_series(tmp_path, scan(), positions, {"AcquisitionNumber": [1, 1, 2, 2]})
+    assert_same(load(tmp_path)[1], scan().reshape(2, 2, 12, 10))
+
+
+def test_acquisitions_that_overlap_in_part_can_be_chosen(tmp_path):
+    positions = [(0, 0, z) for z in (0, 2, 2, 4)]
+    write_series(tmp_path, scan(), positions, {"AcquisitionNumber": [1, 1, 2, 2]})
+    with pytest.raises(SourceError, match=r"2\.1.*2\.2.*--series"):
+        load(tmp_path)
+    assert_same(load(tmp_path, series="2.2")[1], scan()[2:])
+
+
+def test_a_disc_with_a_viewer_and_two_scouts(tmp_path):
+    write_series(tmp_path / "DICOM", scan())
+    for k, orientation in enumerate(([1, 0, 0, 0, 0, -1], [0, 1, 0, 0, 0, -1])):
+        save(
+            tmp_path / "DICOM" / f"scout{k}", image(scan()[0], ImageOrientationPatient=orientation)
+        )
+    shutil.copy(SHIPPED / "dicomdirtests" / "DICOMDIR", tmp_path)
+    (tmp_path / "viewer.img").write_bytes(bytes(300))
+    assert_same(load(tmp_path)[1], scan())

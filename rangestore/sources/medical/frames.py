@@ -26,11 +26,13 @@ TECHNICAL_TAGS = (
 GROUPS = (
     *("PlanePositionSequence", "PlaneOrientationSequence", "PixelMeasuresSequence"),
     *("PixelValueTransformationSequence", "FrameContentSequence", "MREchoSequence"),
+    "CardiacSynchronizationSequence",
 )
 SERIES_KEYS = ("SeriesInstanceUID", "SeriesNumber", "SeriesDescription")
 MOMENT_KEYS = (
     *("TemporalPositionIndex", "TemporalPositionIdentifier", "FrameReferenceTime", "EchoTime"),
-    *("EffectiveEchoTime", "TriggerTime", "AcquisitionNumber", "InstanceNumber"),
+    *("EffectiveEchoTime", "TriggerTime", "NominalCardiacTriggerDelayTime"),
+    *("AcquisitionNumber", "InstanceNumber"),
 )
 TIME_POINTERS = (0x00181063, 0x00181065, 0x00540100)
 """Frame Time, Frame Time Vector and Time Slice Vector."""
@@ -64,6 +66,9 @@ class Frame(NamedTuple):
     instance: str
     tags: dict[str, str]
     position: Numbers | None
+    location: float | None
+    """Along the normal. Some files state only this."""
+    acquisition: float | None
     orientation: Numbers | None
     spacing: Numbers | None
     """Between rows, and between columns."""
@@ -145,6 +150,8 @@ def _frame(header: Dataset, pixels: PixelData, number: int, elements: _Elements)
             key: str(value) for key in TECHNICAL_TAGS if (value := elements.get(key)) is not None
         },
         position=elements.numbers(3, "ImagePositionPatient"),
+        location=elements.number("SliceLocation"),
+        acquisition=elements.number("AcquisitionNumber"),
         orientation=orientation,
         spacing=spacing if spacing and min(spacing) > 0 else None,
         thickness=abs(thickness) if thickness else None,

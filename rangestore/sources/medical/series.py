@@ -9,6 +9,7 @@ import numpy as np
 from rangestore.errors import OptionError, SourceError
 from rangestore.notices import notice
 from rangestore.sources.medical.frames import Frame, Numbers
+from rangestore.sources.medical.stacking import repeats
 
 MOST_LISTED = 40
 
@@ -49,7 +50,19 @@ def _stacks(frames: list[Frame]) -> list[list[Frame]]:
             stacks.append([frame])
         else:
             stack.append(frame)
-    return [stack for stacks in by_series.values() for stack in _without_scout(stacks)]
+    kept = (stack for stacks in by_series.values() for stack in _without_scouts(stacks))
+    return [part for stack in kept for part in _acquisitions(stack)]
+
+
+def _acquisitions(stack: list[Frame]) -> list[list[Frame]]:
+    """Passes of the scanner that overlap in part make neither one volume nor a time series."""
+    passes: dict[float | None, list[Frame]] = {}
+    for frame in sorted(stack, key=lambda frame: frame.acquisition or 0):
+        passes.setdefault(frame.acquisition, []).append(frame)
+    # Some scanners number every slice as an acquisition.
+    if len(passes) == 1 or min(map(len, passes.values())) == 1 or len(repeats(stack)) == 1:
+        return [stack]
+    return list(passes.values())
 
 
 def _is_parallel(first: Frame, frame: Frame) -> bool:
@@ -67,15 +80,15 @@ def _is_close(ours: Numbers | None, theirs: Numbers | None) -> bool:
     return bool(np.abs(np.subtract(ours, theirs)).max() <= 1e-3 * np.abs(ours).max())
 
 
-def _without_scout(stacks: list[list[Frame]]) -> list[list[Frame]]:
-    """Scanners put a lone picture in a series, to show where its slices lie."""
-    if len(stacks) != 2:
+def _without_scouts(stacks: list[list[Frame]]) -> list[list[Frame]]:
+    """Scanners put lone pictures in a series, to show where its slices lie."""
+    *scouts, volume = sorted(stacks, key=len)
+    if len(volume) < 3 or any(
+        len(scout) > 1 or _is_close(scout[0].orientation, volume[0].orientation) for scout in scouts
+    ):
         return stacks
-    scout, volume = sorted(stacks, key=len)
-    is_across = not _is_close(scout[0].orientation, volume[0].orientation)
-    if len(scout) > 1 or len(volume) < 3 or not is_across:
-        return stacks
-    notice(f"Left out {scout[0].coding.pixels.entry}: it is not parallel to its series.")
+    for (scout,) in scouts:
+        notice(f"Left out {scout.coding.pixels.entry}: it is not parallel to its series.")
     return [volume]
 
 
