@@ -46,7 +46,8 @@ def profile_of(raster: Raster) -> dict[str, Any]:
         "compress": "deflate",
         "predictor": (3 if dtype.kind == "f" else 2) if has_predictor else 1,
         "bigtiff": "if_safer",
-        "num_threads": "all_cpus",
+        # GDAL's threads read the bands' tags after turning to a mask has freed them.
+        "num_threads": 1 if needs_mask(raster) and raster.plane_count > 1 else "all_cpus",
     }
 
 

@@ -155,3 +155,11 @@ def test_an_impossible_target_is_named(tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(StoreError, match=r"Cannot write .*a\.tif"):
         export(tmp_path / "file" / "a.tif", ramp())
+
+
+def test_masked_bands_are_written_without_errors_from_gdal(tmp_path, capfd):
+    values = np.ma.array(ramp((4, 40, 50), "u1"))
+    values[:, 3:9] = np.ma.masked
+    for attempt in range(20):  # Its threads would race.
+        export(tmp_path / f"{attempt}.tif", values)
+    assert not capfd.readouterr().err
