@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,8 +12,9 @@ import numpy as np
 
 from rangestore.arrays import Array
 from rangestore.errors import OptionError, SourceError
-from rangestore.raster.description import Transform
+from rangestore.raster.description import Raster, Transform
 from rangestore.sources.grids import parsed_crs
+from rangestore.sources.values import held_value
 
 Attributes = Mapping[Any, Any]
 
@@ -27,6 +29,7 @@ STANDARD_NAMES = {
 DEGREES = {"x": ("degreeseast", "degreeeast", "degreese"), "y": ("degreesnorth", "degreenorth")}
 CRS_KEYS = ("crs_wkt", "spatial_ref", "proj:wkt2", "proj:code", "proj:epsg", "_CRS", "crs")
 CRS_KEYS_OF_PROGRAMS = ("esri_pe_string", "pyproj_srs", "proj4", "epsg")
+KILOMETRES = ("km", "kilometer", "kilometers", "kilometre", "kilometres")
 BOUNDS_ENDINGS = ("_bnds", "_bounds")
 
 
@@ -89,6 +92,31 @@ def stated_gcps(*holders: Attributes) -> tuple[tuple[float, float, float, float,
         x, y, z = [*feature["geometry"]["coordinates"], 0.0][:3]
         points.append((feature["properties"]["row"], feature["properties"]["col"], x, y, z or 0.0))
     return tuple(points)
+
+
+def nodata_aliases(attributes: Attributes, raster: Raster) -> list[float]:
+    """What `missing_value` marks besides the raster's nodata. GDAL lists numbers as "{1,2}"."""
+    stated = attributes.get("missing_value", [])
+    terms = re.findall(r"[^{},]+", stated) if isinstance(stated, str) else np.ravel(stated)
+    held = (held_value(term, raster.dtype) for term in _numbers(terms))
+    return [v for v in held if v is not None and v != raster.nodata and not math.isnan(v)]
+
+
+def unwrapped(longitudes: Array) -> Array:
+    """Longitudes without the jump where they cross 180 or 360 degrees."""
+    is_wrapped = np.abs(longitudes).max() <= 360 and (np.abs(np.diff(longitudes)) > 180).any()
+    return np.unwrap(longitudes, period=360) if is_wrapped and len(longitudes) > 2 else longitudes
+
+
+def in_units_of(crs: str | None, coordinate: Any) -> Array:
+    """The values of an xarray coordinate. CF lets them be kilometres in a CRS of metres."""
+    if crs is None or _units(coordinate.attrs) not in KILOMETRES:
+        return coordinate.values
+    import pyproj
+
+    system = pyproj.CRS(crs)
+    metres = system.axis_info[0].unit_conversion_factor if system.is_projected else 1000
+    return coordinate.values * (1000 / metres)
 
 
 def choose_variable(names: Sequence[str], variable: str | None, label: str) -> str:

@@ -23,6 +23,7 @@ from rangestore.sources.array import cut_region, describe_array, plane_index
 from rangestore.sources.base import Pixels, Region, Source
 from rangestore.sources.labelled import Labelled, describe_labelled
 from rangestore.sources.layout import Block, BlockSource, block_of_chunks
+from rangestore.sources.values import with_one_nodata
 
 Cut = tuple[tuple[Any, ...], tuple[Any, ...]]
 """An index into a dask block, and the index into a region where those pixels go."""
@@ -48,6 +49,10 @@ def open_data_array(
     raster = describe_labelled(labelled, nodata, is_placed)
     order = [source.dims[labelled.dims.index(dim)] for dim in labelled.raster_dims()]
     ordered = source.variable.transpose(*order)
+    if nodata is None and (aliases := cf.nodata_aliases(labelled.attributes, raster)):
+        blocks = (ordered if ordered.chunks else ordered.chunk("auto")).data
+        merged = blocks.map_blocks(with_one_nodata, raster.nodata, aliases, meta=blocks._meta)
+        ordered = ordered.copy(data=merged)
     opened: BlockSource
     if dask.is_dask_collection(ordered):
         opened = DaskSource(ordered.data, raster)

@@ -6,7 +6,7 @@ import gzip
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path, PurePosixPath
 from typing import IO, NamedTuple, cast
 
@@ -23,14 +23,13 @@ class Entry(NamedTuple):
 
     @property
     def is_gzip(self) -> bool:
-        return self.path.suffix.lower() == ".gz"
+        return (self.member or self.path.name).lower().endswith(".gz")
 
     @property
     def name(self) -> str:
         """The name that it has once unpacked."""
-        if self.member:
-            return PurePosixPath(self.member).name
-        return self.path.stem if self.is_gzip else self.path.name
+        packed = PurePosixPath(self.member or self.path.name)
+        return packed.stem if self.is_gzip else packed.name
 
     @property
     def suffix(self) -> str:
@@ -38,9 +37,12 @@ class Entry(NamedTuple):
 
     @property
     def gdal_name(self) -> str:
-        if self.member:
-            return f"/vsizip/{self.path.as_posix()}/{self.member}"
-        return f"/vsigzip/{self.path.as_posix()}" if self.is_gzip else str(self.path)
+        if not self.member and not self.is_gzip:
+            return str(self.path)
+        path = self.path.as_posix()
+        return "/vsigzip/" * self.is_gzip + (
+            f"/vsizip/{path}/{self.member}" if self.member else path
+        )
 
     def beside(self, name: str) -> Entry:
         """Another file of the same folder."""
@@ -57,13 +59,12 @@ class Entry(NamedTuple):
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
-        with self._reporting():
+        with self._reporting(), ExitStack() as stack:
+            file: IO[bytes] = stack.enter_context(self.path.open("rb"))
             if self.member:
-                with zipfile.ZipFile(self.path) as archive, archive.open(self.member) as file:
-                    yield file
-            else:
-                with gzip.open(self.path) if self.is_gzip else self.path.open("rb") as stream:
-                    yield cast(IO[bytes], stream)
+                archive = stack.enter_context(zipfile.ZipFile(file))
+                file = stack.enter_context(archive.open(self.member))
+            yield cast(IO[bytes], stack.enter_context(gzip.open(file))) if self.is_gzip else file
 
     @contextmanager
     def _reporting(self) -> Iterator[None]:

@@ -10,15 +10,21 @@ from pathlib import Path
 import numpy as np
 from rasterio.io import DatasetReader
 
-from rangestore.arrays import Array, Shape
+from rangestore.arrays import Array, DType, Shape
 from rangestore.raster.window import Window
-from rangestore.sources import header
+from rangestore.sources import cf, header
 from rangestore.sources.base import REGION_PIXELS, Pixels, Region
 from rangestore.sources.handles import Address
 from rangestore.sources.layout import Block, BlockSource
 from rangestore.sources.scratch import Scratch
 from rangestore.sources.spool import Spool
-from rangestore.sources.values import chosen_nodata, held_value, may_be_rounded, near_nodata
+from rangestore.sources.values import (
+    chosen_nodata,
+    held_value,
+    may_be_rounded,
+    near_nodata,
+    with_one_nodata,
+)
 
 PROBE = 512
 """The side of the nine windows that are searched for the value that a rounded tag means."""
@@ -36,6 +42,8 @@ class FileSource(BlockSource):
             self._alpha = header.has_alpha_mask(dataset)
             self._mask_band = header.has_mask_band(dataset)
             self._take_nodata(dataset, nodata)
+            is_cf = self.driver == "netCDF" and nodata is None
+            self._aliases = cf.nodata_aliases(dataset.tags(1), self.raster) if is_cf else []
             self._take_footprints(dataset)
             is_sequential = header.is_sequential(dataset, self.block)
         if self.driver == "GTiff" and not self.raster.masked:
@@ -63,7 +71,7 @@ class FileSource(BlockSource):
 
     def _take_nodata(self, dataset: DatasetReader, chosen: float | None) -> None:
         dtype = self.raster.dtype
-        tags = [held_value(tag, dtype) for tag in dataset.nodatavals[: self.raster.plane_count]]
+        tags = [_held_tag(tag, dtype) for tag in dataset.nodatavals[: self.raster.plane_count]]
         if chosen is not None:
             nodata = chosen_nodata(chosen, dtype)
         elif len(set(map(repr, tags))) > 1:
@@ -114,8 +122,8 @@ class FileSource(BlockSource):
 
     def _decode(self, dataset: DatasetReader, region: Region) -> Pixels:
         bands = [plane + 1 for plane in region.planes]
-        values = self._values(dataset, bands, region.window)
         nodata = self.raster.nodata
+        values = with_one_nodata(self._values(dataset, bands, region.window), nodata, self._aliases)
         if nodata is not None and may_be_rounded(nodata, values.dtype):
             np.copyto(values, nodata, where=near_nodata(values, nodata))
         return Pixels(values, self._valid(dataset, region, values) if self.raster.masked else None)
@@ -137,6 +145,11 @@ class FileSource(BlockSource):
         if self._mask_gaps and self.footprints is not None:
             valid &= self.footprints.mask(region.window)
         return valid
+
+
+def _held_tag(tag: float | None, dtype: DType) -> int | float | None:
+    """Among integers, GDAL drops the fraction of a tag."""
+    return held_value(tag if tag is None or dtype.kind == "f" else np.trunc(tag), dtype)
 
 
 def _ranges(window: Window) -> tuple[Shape, Shape]:

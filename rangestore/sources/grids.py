@@ -85,12 +85,14 @@ def moved(transform: Transform, col: float, row: float) -> Transform:
     return a, b, x, d, e, y
 
 
-def even_axis(centres: Array, name: str, lone_step: float = 1.0) -> tuple[float, float]:
+def even_axis(
+    centres: Array, name: str, lone_step: float = 1.0, slack: float = POSITION_TOLERANCE
+) -> tuple[float, float]:
     """The step and the first edge of an axis, from the coordinates of its pixel centres."""
     exact = centres.astype(np.float64)
     step = (exact[-1] - exact[0]) / (len(exact) - 1) if len(exact) > 1 else lone_step
     error = np.abs(exact - exact[0] - step * np.arange(len(exact))).max()
-    if not step or not error <= POSITION_TOLERANCE * abs(step) + rounding_of(centres):
+    if not step or not error <= slack * abs(step) + rounding_of(centres):
         raise SourceError(
             f"{name} is not evenly spaced: a value is {error:g} away from where a step of "
             f"{step:g} would put it. Sort it or interpolate it onto an even grid first, or "

@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 
 from rangestore.errors import SourceError
+from rangestore.notices import notice
 from rangestore.raster.description import Grid, Transform
 from rangestore.raster.window import Window
 from rangestore.sources.base import Source
@@ -57,6 +58,7 @@ def join(tiles: Sequence[Tile]) -> Source:
                 "grid with --crs (crs=) or --resolution (resolution=)."
             )
     extents = [_extent_on(first, tile) for tile in tiles]
+    _note_stacked(tiles, extents)
     hull = hull_of(extents)
     layers = [
         Layer(*tile, extent.within(hull), extent.within(hull))
@@ -64,6 +66,18 @@ def join(tiles: Sequence[Tile]) -> Source:
     ]
     grid = Grid(first.source.raster.grid.crs, _corner(tiles, extents, hull))
     return Mosaic(layers, grid, hull.shape)
+
+
+def _note_stacked(tiles: Sequence[Tile], extents: list[Window]) -> None:
+    """Files of one extent are more often dates, bands or quality layers than tiles."""
+    firsts: dict[Window, Tile] = {}
+    for tile, extent in zip(tiles, extents, strict=True):
+        if (first := firsts.setdefault(extent, tile)) is not tile:
+            notice(
+                f"{tile.label} covers the same pixels as {first.label}, so it only fills that "
+                "one's missing pixels. If they are not tiles of one mosaic, name fewer files."
+            )
+            return
 
 
 def _extent_on(first: Tile, tile: Tile) -> Window:

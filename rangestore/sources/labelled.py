@@ -126,7 +126,10 @@ def _grid(array: Labelled, is_placed: bool) -> Grid:
         grid = replace(grid, crs=grid.crs or cf.implied_crs(name, y.attrs, y.values))
         is_upright = grid.transform is None or not (grid.transform[1] or grid.transform[3])
         if is_upright and not is_placed:
-            transform = _from_axes(x.values, y.values, grid.transform, dims, array.label)
+            across, down = cf.in_units_of(grid.crs, x), cf.in_units_of(grid.crs, y)
+            if cf.implied_crs(name, y.attrs, down):
+                across = cf.unwrapped(across)
+            transform = _from_axes(across, down, grid.transform, dims, array.label)
             grid = replace(grid, transform=transform)
     if grid.transform is not None and {"xc", "yc"} <= set(array.coords):
         xc, yc = (array.coords[name].transpose(*dims) for name in ("xc", "yc"))

@@ -119,6 +119,12 @@ def _check_alike(first: Layer, layer: Layer) -> None:
             f"{layer.label} has {theirs.plane_count} bands, but {first.label} has "
             f"{ours.plane_count}. Name only tiles that have the same bands."
         )
+    for dim, labels in ours.leading_coords.items():
+        if theirs.leading_coords.get(dim, labels) != labels:
+            raise SourceError(
+                f"{layer.label} and {first.label} differ in {dim}, so they are not tiles of one "
+                "mosaic. Compress each alone, or pass xarray.open_mfdataset of them to compress."
+            )
     units = [(raster.bands[0].units or "").lower() for raster in (ours, theirs)]
     if all(units) and len({UNIT_SPELLINGS.get(unit, unit) for unit in units}) > 1:
         raise SourceError(

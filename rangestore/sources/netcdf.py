@@ -14,6 +14,7 @@ from rangestore.arrays import Array
 from rangestore.errors import SourceError
 from rangestore.raster.description import Raster, Transform
 from rangestore.sources import cf
+from rangestore.sources.base import Source
 from rangestore.sources.file import FileSource
 from rangestore.sources.grids import even_axis
 from rangestore.sources.handles import Address, Handles
@@ -38,21 +39,46 @@ def variables_of(address: Address, handles: Handles) -> dict[str, Address]:
     }
 
 
-def place_variable(source: FileSource, scratch: Scratch, check_axes: bool) -> None:
-    """Give a netCDF variable the grid and the leading axes that its coordinates describe."""
+def place_variable(
+    source: FileSource, scratch: Scratch, nodata: float | None, is_placed: bool
+) -> Source:
+    """A netCDF variable, with the grid and the leading axes that its coordinates describe."""
     raster = source.raster
     attributes = _attributes(raster)
-    raster = _with_leading_axes(raster, attributes, source.address.label)
+    if any(cf.axis_of(dim, attributes.get(dim, {})) for dim in _listed(raster, "EXTRA")):
+        return _reordered(source, nodata, is_placed)
+    raster = _with_leading_axes(raster, attributes)
     variable = raster.bands[0].tags.get("NETCDF_VARNAME", "")
     crs = raster.grid.crs or cf.stated_crs(attributes.get(variable, {}), attributes["NC_GLOBAL"])
     x, y = (_find_axis(axis, source, attributes, scratch.handles) for axis in "xy")
     transform = raster.grid.transform
-    if x and y and check_axes:
+    if x and y and not is_placed:
+        if implied := cf.implied_crs(y.name, attributes.get(y.name, {}), y.centres):
+            crs, x = crs or implied, x._replace(centres=cf.unwrapped(x.centres))
         transform = _transform(source, x, y, scratch.handles)
-        crs = crs or cf.implied_crs(y.name, attributes.get(y.name, {}), y.centres)
     bands = tuple(replace(band, tags=_without_packing(band.tags)) for band in raster.bands)
     grid = replace(raster.grid, crs=crs, transform=transform)
     source.raster = replace(raster, grid=grid, bands=bands)
+    return source
+
+
+def _reordered(source: FileSource, nodata: float | None, is_placed: bool) -> Source:
+    """GDAL cannot read a variable whose x and y are not its last dimensions, but xarray can."""
+    import xarray
+
+    from rangestore.sources.data_array import open_data_array
+
+    name = source.raster.bands[0].tags["NETCDF_VARNAME"]
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            variables = xarray.open_dataset(_file_of(source), mask_and_scale=False)
+    except (ValueError, ImportError, OSError) as error:
+        raise SourceError(
+            f"In {source.address.label}, x and y are not the last dimensions of {name}, and xarray "
+            "cannot open the file to reorder them. Run: pip install netCDF4"
+        ) from error
+    with variables:  # xarray opens the file again when it is read.
+        return open_data_array(variables, nodata, name, is_placed)
 
 
 def _attributes(raster: Raster) -> dict[str, dict[str, str]]:
@@ -73,15 +99,9 @@ def _listed(raster: Raster, key: str) -> list[str]:
     return re.findall(r"[^{},]+", raster.tags.get(f"NETCDF_DIM_{key}", ""))
 
 
-def _with_leading_axes(raster: Raster, attributes: cf.Attributes, label: str) -> Raster:
+def _with_leading_axes(raster: Raster, attributes: cf.Attributes) -> Raster:
     """GDAL flattens time and level into bands."""
     dims = tuple(_listed(raster, "EXTRA"))
-    for dim in dims:
-        if cf.axis_of(dim, attributes.get(dim, {})):
-            raise SourceError(
-                f"In {label}, {dim} is not one of the last two dimensions. Open the variable "
-                "with xarray and pass the DataArray to rangestore.compress, which reorders it."
-            )
     lengths = [int(length) for dim in dims for length in _listed(raster, f"{dim}_DEF")[:1]]
     is_complete = len(lengths) == len(dims) and math.prod(lengths) == raster.plane_count
     if raster.plane_count == 1 or len(dims) > 2 or not is_complete:
@@ -118,7 +138,9 @@ def _find_axis(
 ) -> Axis | None:
     """GDAL lists only variables that have attributes, so the usual names are tried too."""
     names = [name for name in attributes if cf.axis_of(name, attributes[name]) == axis]
-    names += [spelling for name in cf.AXIS_NAMES[axis] for spelling in (name, name.upper())]
+    names += [
+        spelling for name in cf.AXIS_NAMES[axis] for spelling in (name, name.upper(), name.title())
+    ]
     for name in dict.fromkeys(names):
         try:
             with handles.borrow(Address(f'NETCDF:"{_file_of(source)}":{name}', name)) as dataset:
@@ -136,11 +158,16 @@ def _transform(source: FileSource, x: Axis, y: Axis, handles: Handles) -> Transf
     across, down = (y, x) if swapped else (x, y)
     if source.raster.plane_shape != (len(down.centres), len(across.centres)):
         return found
+    names = [f"The coordinate {axis.name} of {source.address.label}" for axis in (across, down)]
     if found is None:
         rows = down.centres[::-1] if _fix_row_order(source, handles) else down.centres
-        a, c = even_axis(across.centres, f"The coordinate {across.name} of {source.address.label}")
-        e, f = even_axis(rows, f"The coordinate {down.name} of {source.address.label}")
+        (a, c), (e, f) = even_axis(across.centres, names[0]), even_axis(rows, names[1])
         found = (a, 0.0, c, 0.0, e, f)
+    for axis, name, step in zip((across, down), names, (found[0], found[4]), strict=True):
+        # GDAL joins the ends of an axis whose steps differ by up to 0.1, however small they are.
+        span = abs(step) * (len(axis.centres) - 1)
+        if span and math.isclose(np.ptp(axis.centres), span, rel_tol=1e-3):
+            even_axis(axis.centres, name, slack=0.5)
     return (*found[3:], *found[:3]) if swapped else found
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -35,11 +36,11 @@ class Steps(NamedTuple):
         return np.rint((centres - self.first) / self.step).astype(np.int64)
 
 
-def grid_points(entry: Entry, table: Table, scratch: Scratch) -> str:
+def grid_points(entry: Entry, table: Table, variable: str | None, scratch: Scratch) -> str:
     """Write the points as a GeoTIFF, and return its name."""
     stem = scratch.new_path()
     points, grid = stem.with_suffix(".points"), stem.with_suffix(".grid")
-    xs, ys, dtype = _parse(entry, table, points)
+    xs, ys, dtype = _parse(read_points(entry, table, variable), points)
     count = points.stat().st_size // 24
     across, down = _steps(xs, ys, "x", entry), _steps(ys, xs, "y", entry)
     if count < LEAST_FILL * across.length * down.length:
@@ -57,12 +58,12 @@ def grid_points(entry: Entry, table: Table, scratch: Scratch) -> str:
     return str(stem.with_suffix(".tif"))
 
 
-def _parse(entry: Entry, table: Table, points: Path) -> tuple[Array, Array, DType]:
+def _parse(batches: Iterator[Array], points: Path) -> tuple[Array, Array, DType]:
     """Write the points as float64. Return each x and y, and the type that GDAL would choose."""
     xs = ys = np.empty(0)
     low, high, is_whole = 0.0, 0.0, True
     with points.open("wb") as file:
-        for batch in read_points(entry, table):
+        for batch in batches:
             file.write(batch.tobytes())
             xs, ys = np.union1d(xs, batch[:, 0]), np.union1d(ys, batch[:, 1])
             values = batch[~np.isnan(batch[:, 2]), 2]
@@ -121,7 +122,8 @@ def _crs(entry: Entry, table: Table, ys: Array) -> str | None:
                 return parsed_crs(text.read())
         except SourceError:
             continue
-    return next(filter(None, (cf.implied_crs(name, {}, ys) for name in table.names)), None)
+    words = "_".join(table.names).split("_")
+    return next(filter(None, (cf.implied_crs(word, {}, ys) for word in words)), None)
 
 
 def _write(

@@ -11,14 +11,18 @@ from typing import NamedTuple
 import numpy as np
 
 from rangestore.arrays import Array
-from rangestore.errors import SourceError
+from rangestore.errors import OptionError, SourceError
 from rangestore.sources import cf
 from rangestore.sources.entry import Entry
 from rangestore.sources.text import PLAIN, open_text
 
 BATCH = 1 << 16
 MISSING_WORDS = ("", "na", "n/a", "#n/a", "nan", "null", "none")
-HEIGHT_NAMES = ("z", "alt", "altitude", "height", "elev", "elevation", "depth", "value")
+HEIGHT_NAMES = ("z", "h", "alt", "altitude", "height", "elev", "elevation", "depth", "value")
+SHORT_AXES = {"e": "x", "east": "x", "lng": "x", "n": "y", "north": "y"}
+_ROW_NUMBER = re.compile(r"(?:f|o|object|point)?_?id_?|index|no?|nr|point|unnamed.*")
+_ZMAP = re.compile(r"^@.*,\s*GRID\s*,", re.MULTILINE)
+"""A format of GDAL's, whose header and values look like a table."""
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")
 """A spreadsheet's errors, such as #DIV/0!, are no comments."""
 _NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?", re.IGNORECASE)
@@ -41,7 +45,7 @@ class Table(NamedTuple):
 
 def sniff_table(head: str) -> Table | None:
     """The layout of a table of numbers, if the text is one."""
-    lines = head.split("\n")
+    lines = [] if _ZMAP.search(head) else head.split("\n")
     for number, line in enumerate(lines[:100]):
         for separator in (";", "\t", "|", None, ","):
             if separator is None and any(word.endswith(",") for word in line.split()):
@@ -51,9 +55,9 @@ def sniff_table(head: str) -> Table | None:
     return None
 
 
-def read_points(entry: Entry, table: Table) -> Iterator[Array]:
-    """Batches of rows of x, y and value."""
-    columns = _columns(table, entry)
+def read_points(entry: Entry, table: Table, variable: str | None) -> Iterator[Array]:
+    """Batches of rows of x, y and value. `variable` names the column of values."""
+    columns = _columns(table, variable, entry)
     # NumPy notices a line with a column too many only when it reads them all.
     used = None if table.width == 3 and max(columns) == 2 else columns
     with open_text(entry) as text:
@@ -83,14 +87,14 @@ def _table_from(lines: list[str], number: int, separator: str | None) -> Table |
         return None
     # A faulty first row must be reported, not taken for a title.
     while number and len(above := table.fields(lines[number - 1])) == len(fields):
-        if _count_numbers(above) < 2 or lines[number - 1].startswith("#"):
+        if _count_numbers(above) < 2 or _COMMENT.match(lines[number - 1]):
             break
         number -= 1
     names = _column_names(next(filter(str.strip, reversed(lines[:number])), ""), separator)
-    is_named = {"x", "y"} <= {cf.axis_of(name, {}) for name in names}
+    is_named = _axis_columns(names) is not None
     if not is_named and _count_numbers(filled) < len(filled):
         return None
-    width = len(list(filter(None, names))) if is_named else len(filled)
+    width = max(n for n, name in enumerate(names, 1) if name) if is_named else len(filled)
     return Table(number, separator, max(width, 3), names)
 
 
@@ -101,16 +105,43 @@ def _count_numbers(fields: list[str]) -> int:
 def _column_names(line: str, separator: str | None) -> list[str]:
     """Names in lower case, without units."""
     bare = re.sub(r"\(.*?\)|\[.*?\]", "", line.lower()).lstrip("#/ ")
-    return [re.split(r"[\s_]", name.strip())[0] for name in bare.split(separator)]
+    return ["_".join(name.split()) for name in bare.split(separator)]
 
 
-def _columns(table: Table, entry: Entry) -> list[int]:
+def _axis_columns(names: list[str]) -> tuple[int, int] | None:
+    """The columns of x and y, under such names as lon, x_utm, POINT_X or E."""
+    words = [name.split("_") for name in names]
+    for axes in (
+        [cf.axis_of(parts[0], {}) for parts in words],
+        [cf.axis_of(parts[-1], {}) or cf.axis_of(parts[0], {}) for parts in words],
+        [cf.axis_of(parts[0], {}) or SHORT_AXES.get(parts[0]) for parts in words],
+    ):
+        if "x" in axes and "y" in axes:
+            return axes.index("x"), axes.index("y")
+    return None
+
+
+def _value_column(names: list[str], axes: tuple[int, int], variable: str | None, label: str) -> int:
+    """The chosen column; or else the heights, or the only one that does not number the rows."""
+    others = {name: place for place, name in enumerate(names) if name and place not in axes}
+    if variable is not None:
+        return others[cf.choose_variable(list(others), "_".join(variable.lower().split()), label)]
+    heights = [name for name in others if set(name.split("_")) & set(HEIGHT_NAMES)]
+    values = [n for n in others if not _ROW_NUMBER.fullmatch(n) and not cf.axis_of(n, {})]
+    exact = [name for name in heights if name in HEIGHT_NAMES]
+    likely = exact[:1] or heights or values or list(others)
+    return others[cf.choose_variable(likely, None, label)] if likely else 2
+
+
+def _columns(table: Table, variable: str | None, entry: Entry) -> list[int]:
     """Which columns hold x, y and the value."""
-    axes = [cf.axis_of(name, {}) for name in table.names]
-    if "x" in axes and "y" in axes:
-        others = [place for place, axis in enumerate(axes) if axis is None]
-        heights = [place for place in others if table.names[place] in HEIGHT_NAMES]
-        return [axes.index("x"), axes.index("y"), *(heights + others + [2])[:1]]
+    if axes := _axis_columns(table.names):
+        return [*axes, _value_column(table.names, axes, variable, str(entry))]
+    if variable is not None:
+        raise OptionError(
+            f"{entry} has no header row that names x, y and {variable!r}. "
+            "Add one, or leave out --variable (variable=)."
+        )
     if table.width > 3:
         raise SourceError(
             f"{entry} has {table.width} columns, so it is not plain XYZ. Add a header row that "

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from rangestore.errors import OptionError, SourceError
-from rangestore.sources import cf, netcdf, text
+from rangestore.sources import cf, netcdf, text_grid
 from rangestore.sources.array import NpySource
 from rangestore.sources.base import Source
 from rangestore.sources.entry import Entry
@@ -16,11 +16,15 @@ from rangestore.sources.finding import RASTER_SUFFIXES, Candidate, is_zarr
 from rangestore.sources.handles import Address
 from rangestore.sources.points import grid_points
 from rangestore.sources.scratch import Scratch
+from rangestore.sources.spool import unpack
 from rangestore.sources.table import sniff_table
+from rangestore.sources.text import read_head
 
 TEXT_SUFFIXES = ("", ".asc", ".csv", ".dat", ".grd", ".pts", ".tsv", ".txt", ".xyz")
 NOTE_SUFFIXES = (".csv", ".tsv", ".txt")
 PICTURE_SUFFIXES = (".bmp", ".gif", ".jpeg", ".jpg", ".png", ".webp")
+NETCDF_SUFFIXES = (".nc", ".nc4")
+UNREAD_ARCHIVES = (".7z", ".bz2", ".npz", ".rar", ".tar", ".tgz", ".xz")
 MANY_FILES = 100
 """GDAL lists the folder for each file that it opens. Among more, it asks for sidecars by name."""
 
@@ -78,21 +82,34 @@ class Opener:
                 f"{entry} has lost its position, which an .hgt file holds only in its name. "
                 "Name it after its south-west corner, such as N45E006.hgt."
             )
-        head = (
-            text.read_head(entry) if entry.suffix in TEXT_SUFFIXES and entry.path.is_file() else ""
-        )
-        name = entry.gdal_name
-        if text.has_grid_header(head):
-            name = text.plain_grid(entry, head, self.scratch)
-        elif table := sniff_table(head):
-            name = grid_points(entry, table, self.scratch)
+        if entry.suffix in UNREAD_ARCHIVES:
+            raise SourceError(
+                f"{entry} is a {entry.suffix} archive, which is not read. Unpack it first."
+            )
+        address, variable = self._address(entry)
+        opener = replace(self, variable=variable)
+        source = opener.open_dataset(address._replace(settings=address.settings + self.settings))
+        source.paths = tuple(dict.fromkeys((entry.path, *source.paths)))
+        return source
+
+    def _address(self, entry: Entry) -> tuple[Address, str | None]:
+        """Where GDAL reads a file rightly, and the variable that is still to be chosen there."""
+        name, variable = entry.gdal_name, self.variable
+        is_text = entry.suffix in TEXT_SUFFIXES and entry.path.is_file()
+        head = read_head(entry) if is_text else ""
+        if header := text_grid.read_header(head, entry):
+            return text_grid.plain_grid(entry, header, self.scratch), variable
+        if table := sniff_table(head):
+            name, variable = grid_points(entry, table, variable, self.scratch), None
         elif entry.suffix in NOTE_SUFFIXES:
             raise _NotAGridError(
                 f"{entry} is not a grid. It needs an ESRI ASCII header, or x, y and z in each line."
             )
-        source = self.open_dataset(Address(name, str(entry), self.settings))
-        source.paths = tuple(dict.fromkeys((entry.path, *source.paths)))
-        return source
+        elif entry.path.is_file() and not entry.path.stat().st_size:
+            raise SourceError(f"{entry} is empty. Fetch or export it again.")
+        elif entry.suffix in NETCDF_SUFFIXES:  # Packed, it loses its coordinates in GDAL.
+            name = str(unpack(entry, self.scratch))
+        return Address(name, str(entry)), variable
 
     def open_address(self, name: str) -> Tile:
         """A URL, or a name in GDAL's own syntax."""
@@ -109,8 +126,8 @@ class Opener:
             if not variables:
                 only = source.raster.bands[0].tags.get("NETCDF_VARNAME", "")
                 cf.choose_variable([only], self.variable, address.label)
-            netcdf.place_variable(source, self.scratch, check_axes=not self.is_placed)
-        elif not variables:
+            return netcdf.place_variable(source, self.scratch, self.nodata, self.is_placed)
+        if not variables:
             self.refuse_variable(address.label)
         return source
 

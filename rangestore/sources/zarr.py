@@ -21,6 +21,7 @@ from rangestore.sources.array import LEADING_DIMS, plane_index
 from rangestore.sources.base import Pixels, Region
 from rangestore.sources.labelled import Labelled, describe_labelled
 from rangestore.sources.layout import BlockSource, block_of_chunks
+from rangestore.sources.values import with_one_nodata
 
 
 def open_zarr(
@@ -44,6 +45,7 @@ class ZarrSource(BlockSource):
     ) -> None:
         self._array, self._label = array, labelled.label
         self.raster = describe_labelled(labelled, nodata, is_placed)
+        self._aliases = cf.nodata_aliases(labelled.attributes, self.raster) * (nodata is None)
         self._order = [labelled.dims.index(dim) for dim in labelled.raster_dims()]
         self._shape = tuple(array.shape[axis] for axis in self._order)
         self.block = block_of_chunks([array.chunks[axis] for axis in self._order], self._shape)
@@ -58,6 +60,7 @@ class ZarrSource(BlockSource):
         with _readable(self._label):
             values = self._array[tuple(box[axis] for axis in np.argsort(self._order))]
         values = values.transpose(self._order).astype(self.raster.dtype, copy=False)
+        values = with_one_nodata(values, self.raster.nodata, self._aliases)
         if math.prod(values.shape[:-2]) > len(places):
             return Pixels(values[tuple((places - first).T)])
         return Pixels(values.reshape(-1, *region.window.shape))
@@ -134,7 +137,10 @@ def _fill_value(array: Any) -> Any:
         with suppress(ValueError):
             return float(stated)
         return struct.unpack("<d", base64.b64decode(stated))[0]
-    if stated is not None or {"missing_value", "nodata"} & set(array.attrs):
+    if stated is not None or "nodata" in array.attrs:
         return stated
     fill = array.metadata.fill_value
-    return fill if fill != 0 or "_ARRAY_DIMENSIONS" in array.attrs else None
+    is_xarrays = fill is not None and "_ARRAY_DIMENSIONS" in array.attrs
+    if "missing_value" in array.attrs:  # NaN is missing anyway, so that value can be nodata.
+        return fill if is_xarrays and not np.isnan(fill) else None
+    return fill if fill != 0 or is_xarrays else None

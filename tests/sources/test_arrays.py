@@ -129,3 +129,11 @@ def test_zero_is_a_value_in_a_bare_zarr_array(tmp_path, zarr_format):
     raster, found = load(tmp_path / "a")
     assert_same(found, values)
     assert raster.grid.transform is None
+
+
+def test_coordinates_in_kilometres_or_across_the_antimeridian():
+    coords = {axis: (axis, [1.0, 3, 5], {"units": "km"}) for axis in "yx"}
+    polar = xarray.DataArray(ramp((3, 3)), coords, attrs={"crs": "EPSG:3413"})
+    assert load(polar)[0].grid.transform == (2000, 0, 0, 0, 2000, 0)
+    pacific = xarray.DataArray(ramp((2, 3)), {"lat": [1, 0], "lon": [179, -180, -179]})
+    assert load(pacific)[0].grid.transform == (1, 0, 178.5, 0, -1, 1.5)

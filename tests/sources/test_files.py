@@ -199,3 +199,58 @@ def test_bad_sources_are_explained(tmp_path):
     for option, value in (wrong | {"resampling": "cubic"}).items():
         with pytest.raises(OptionError, match=option):
             load(whole, **{option: value})
+
+
+def heights(lat=(43.0, 42, 41, 40), lon=(5.0, 6, 7, 8, 9), **attributes):
+    coords = {
+        "lat": ("lat", list(lat), {"units": "degrees_north"}),
+        "lon": ("lon", list(lon), {"units": "degrees_east"}),
+    }
+    return xarray.DataArray(ramp((len(lat), len(lon))), coords, name="z", attrs=attributes)
+
+
+def test_missing_value_counts_beside_the_fill_value(tmp_path):
+    array = heights(_FillValue=np.int16(3), missing_value=np.int16(7))
+    array.to_netcdf(tmp_path / "a.nc", engine="scipy")
+    array.to_zarr(tmp_path / "a.zarr", zarr_format=2)
+    for given in (array, tmp_path / "a.nc", tmp_path / "a.zarr"):
+        assert_same(load(given)[1], np.ma.array(array.values, mask=array.isin([3, 7])))
+        assert_same(load(given, nodata=9)[1], np.ma.masked_equal(array.values, 9))
+
+
+def test_fine_netcdf_coordinates_may_be_rounded_but_not_uneven(tmp_path):
+    heights(lat=np.round(40 + np.arange(9) / 24, 2)).to_netcdf(tmp_path / "a.nc", engine="scipy")
+    assert load(tmp_path / "a.nc")[0].shape == (9, 5)
+    heights(lat=[40, 40.01, 40.02, 40.04, 40.07, 40.1]).to_netcdf(tmp_path / "b.nc", engine="scipy")
+    with pytest.raises(SourceError, match=r"lat .* not evenly spaced"):
+        load(tmp_path / "b.nc")
+
+
+def test_netcdf_with_time_as_its_last_dimension(tmp_path):
+    array = heights().expand_dims(time=2) * np.int16([1, 2])[:, None, None]
+    array.transpose("lat", "lon", "time").to_netcdf(tmp_path / "a.nc", engine="scipy")
+    raster, found = load(tmp_path / "a.nc")
+    assert_same(found, array.values)
+    assert raster.grid.transform == (1, 0, 4.5, 0, -1, 43.5)
+
+
+def test_packed_netcdf_keeps_its_position(tmp_path):
+    heights().to_netcdf(tmp_path / "a.nc", engine="scipy")
+    with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
+        archive.writestr("a.nc.gz", gzip.compress((tmp_path / "a.nc").read_bytes()))
+    raster, found = load(tmp_path / "a.zip")
+    assert_same(found, heights().values)
+    assert raster.grid == load(tmp_path / "a.nc")[0].grid
+
+
+def test_files_of_different_times_are_no_mosaic(tmp_path):
+    for start in (0, 2):
+        array = heights().expand_dims(time=[start, start + 1.0])
+        array.to_netcdf(tmp_path / f"{start}.nc", engine="scipy")
+    with pytest.raises(SourceError, match="differ in time"):
+        load(tmp_path)
+
+
+def test_a_fractional_tag_among_integers_hides_what_gdal_hides(tmp_path):
+    path = write(tmp_path / "a.tif", -ramp(), nodata=-99.9)
+    assert_same(load(path)[1], as_gdal_reads(path))

@@ -162,3 +162,8 @@ def test_many_tiles_hold_few_files_open_and_pickle_small(tmp_path):
         assert_same(gather(source)[::4, ::4], np.arange(120).reshape(10, 12))
         assert len(pickle.dumps(source)) < 120 * 600
         assert not os.path.isdir("/dev/fd") or len(os.listdir("/dev/fd")) < 100  # noqa: PTH112, PTH208
+
+
+def test_files_of_one_extent_are_pointed_out(tmp_path, capsys):
+    load([write(tmp_path / name, ramp()) for name in ("dem.tif", "quality.tif")])
+    assert "quality.tif covers the same pixels" in capsys.readouterr().err
