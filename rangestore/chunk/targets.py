@@ -13,6 +13,8 @@ from rangestore.chunk.trial import Job, Trial
 from rangestore.codecs.interface import Codec
 from rangestore.codecs.predictive import Predictive
 from rangestore.values.lossy import FINE_TOLERANCE, quantize
+from rangestore.values.mapping import Segment, Steps
+from rangestore.values.pixels import Integers
 
 _UNITS_PER_STEP = 24
 """Integers this much finer than a codec's step add little noise, and keep the index small."""
@@ -60,11 +62,25 @@ def code_to_rate(job: Job, codec: Codec | None, bpp: float) -> Trial | None:
     found = [
         search(each) for each in ([codec] if codec else [Predictive(), *rivals(job, bpp, False)])
     ]
+    trials = [trial for trial in found if trial is not None]
+    if trials and (level := _code_mean(job)):
+        # At a rate too low to reach, a huge step is worse than keeping only the mean.
+        better = [trial for trial in trials if trial.errors.squared <= level.errors.squared]
+        trials = better or [level]
     return min(
-        (trial for trial in found if trial is not None),
-        key=lambda trial: (max(abs(miss(trial)), 0.025), trial.errors.squared),
-        default=None,
+        trials, key=lambda trial: (max(abs(miss(trial)), 0.025), trial.errors.squared), default=None
     )
+
+
+def _code_mean(job: Job) -> Trial | None:
+    source, (least, most) = job.source, job.source.extremes
+    crossed = any(least <= cut <= most for cut in job.settings.cuts(job.form.dtype))
+    if crossed or not -(2**52) < least <= most < 2**52:
+        return None
+    valid = source.values if job.valid is None else source.values[job.valid]
+    mean = float(valid.mean(dtype=np.float64))
+    mapping = Steps(source.dtype, 1.0, 1.0, (Segment(0, 0, mean, mean),))
+    return job.attempt(Predictive(), Integers(mapping, np.zeros(job.shape, np.int32)))
 
 
 def code_to_quality(job: Job, codec: Codec | None, rmse: float) -> Trial | None:

@@ -14,6 +14,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import lower_builtin, models, register_model, type_callable
 
+WORDS = (types.int32, types.uint32)
 LANES = 16
 WIDE_LANES = 32
 """For a loop that waits on its own last result: one half works while the other waits."""

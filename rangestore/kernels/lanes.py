@@ -9,14 +9,16 @@ from __future__ import annotations
 
 from typing import Any
 
-import numba
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba.core import types
 
-from rangestore.kernels.intrinsics import address, call_llvm, intrinsic, is_contiguous, require
+from rangestore.kernels.intrinsics import address, call_llvm, intrinsic, is_contiguous
+from rangestore.kernels.lane_moves import gather as gather
+from rangestore.kernels.lane_moves import transpose as transpose
 from rangestore.kernels.lane_type import (
     LANES,
     WIDE_LANES,
+    WORDS,
     LanesType,
     broadcast,
     common_type,
@@ -25,7 +27,6 @@ from rangestore.kernels.lane_type import (
     guarded_shift,
 )
 
-_WORDS = (types.int32, types.uint32)
 
 
 def _binary(name: str, *builds: Any) -> Any:
@@ -99,9 +100,9 @@ def splat(_: Any, number: Any) -> Any:
 def _loader(count: int) -> Any:
     def load(_: Any, array: Any, at: Any) -> Any:
         """Consecutive elements of an int32, uint32 or float32 array."""
-        if not is_contiguous(array, *_WORDS, types.float32):
+        if not is_contiguous(array, *WORDS, types.float32):
             return None
-        lanes = LanesType(types.int32 if array.dtype in _WORDS else types.float32, count)
+        lanes = LanesType(types.int32 if array.dtype in WORDS else types.float32, count)
 
         def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             pointer = address(context, builder, signature, values, lanes.vector, count)
@@ -118,7 +119,7 @@ load, load_wide = _loader(LANES), _loader(WIDE_LANES)
 @intrinsic
 def store(_: Any, array: Any, at: Any, lanes: Any) -> Any:
     """Write lanes to consecutive elements."""
-    if not is_contiguous(array, *([types.float32] if lanes.is_float else _WORDS)):
+    if not is_contiguous(array, *([types.float32] if lanes.is_float else WORDS)):
         return None
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
@@ -137,43 +138,6 @@ def store_halves(_: Any, array: Any, at: Any, lanes: Any) -> Any:
         builder.store(values[2], pointer, align=2)
 
     return (types.void(array, at, lanes), build) if is_contiguous(array, types.uint16) else None
-
-
-@intrinsic
-def gather(_: Any, array: Any, at: Any) -> Any:
-    """One element for each lane. From a uint8 array, the little-endian word that starts there."""
-    if not is_contiguous(array, *_WORDS, types.uint8) or not isinstance(at, LanesType):
-        return None
-
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        source = context.make_array(array)(context, builder, values[0])
-        for lane in range(at.count if numba.config.BOUNDSCHECK else 0):
-            index = builder.extract_element(values[1], cgutils.int32_t(lane))
-            items = cgutils.intp_t(32 // array.dtype.bitwidth)
-            end = builder.add(builder.zext(index, cgutils.intp_t), items)
-            require(context, builder, builder.icmp_signed("<=", end, source.nitems))
-        vector = _VectorAddress(builder.block, source.data, values[1], array.dtype.bitwidth)
-        builder._insert(vector)
-        everywhere = ir.VectorType(cgutils.bool_t, at.count)([1] * at.count)
-        name = f"llvm.masked.gather.v{at.count}i32.v{at.count}p0"
-        arguments = vector, cgutils.int32_t(1), everywhere, at.vector(None)
-        return call_llvm(builder, name, at.vector, *arguments)
-
-    return at(array, at), build
-
-
-class _VectorAddress(ir.Instruction):
-    """The vector form of getelementptr, which llvmlite lacks."""
-
-    def __init__(self, block: Any, base: Any, at: Any, element_bits: int) -> None:
-        super().__init__(
-            block, ir.VectorType(base.type, at.type.count), "getelementptr", [base, at]
-        )
-        self.element = f"i{element_bits}"
-
-    def descr(self, text: list[str]) -> None:
-        operands = ", ".join(f"{value.type} {value.get_reference()}" for value in self.operands)
-        text.append(f"getelementptr {self.element}, {operands}\n")
 
 
 @intrinsic
@@ -197,36 +161,3 @@ def lane_bits(_: Any, mask: Any) -> Any:
         return builder.zext(builder.bitcast(flags, ir.IntType(mask.count)), ir.IntType(64))
 
     return types.int64(mask), build
-
-
-@intrinsic
-def transpose(
-    _: Any, source: Any, at: Any, stride: Any, target: Any, target_at: Any, target_stride: Any
-) -> Any:
-    """Transpose a square of `LANES` 32-bit elements a side, whose rows lie a stride apart."""
-    if not all(is_contiguous(array, *_WORDS, types.float32) for array in (source, target)):
-        return None
-
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        vector = LanesType(types.int32, LANES).vector
-
-        def pointer(first: int, row: int) -> Any:
-            moved = list(values)
-            step = builder.mul(values[first + 2], cgutils.intp_t(row))
-            moved[first + 1] = builder.add(values[first + 1], step)
-            return address(context, builder, signature, moved, vector, LANES, first)
-
-        rows = [builder.load(pointer(0, row), align=4) for row in range(LANES)]
-        half = LANES // 2
-        zipped = [index for lane in range(LANES) for index in (lane, lane + LANES)]
-        for _ in range(half.bit_length()):
-            rows = [
-                builder.shuffle_vector(rows[row], rows[row + half], vector(order))
-                for row in range(half)
-                for order in (zipped[:LANES], zipped[LANES:])
-            ]
-        for row, turned in enumerate(rows):
-            builder.store(turned, pointer(3, row), align=4)
-
-    whole = types.int64
-    return types.void(source, whole, whole, target, whole, whole), build

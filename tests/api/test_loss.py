@@ -33,6 +33,12 @@ def test_a_rate_is_met_and_its_errors_are_recorded(codec, dtype, bpp):
     assert store.info()["rmse"] == pytest.approx(np.sqrt(np.mean(errors**2)))
 
 
+@pytest.mark.parametrize("dtype", ["i2", "f4"])
+def test_a_rate_out_of_reach_is_no_worse_than_the_mean(dtype):
+    values = (ROUGH + 900).astype(dtype)
+    assert compress(values, bpp=0.001).info()["rmse"] <= 1.001 * values.std()
+
+
 @pytest.mark.parametrize("codec", CODECS)
 @pytest.mark.parametrize("dtype", ["i2", "f4"])
 def test_a_quality_is_met_over_the_whole_raster(codec, dtype):

@@ -85,3 +85,16 @@ def decode_tiles(
                 load_weights(work, y, tiles[first:], model)
             reader = decode_row(work, y, tile, base, geometry, model, (body, coding), reader)
             drain(work.line, work.rows, first, y, wanted, sink)
+
+
+@kernel
+def drain_level_tiles(
+    tiles: Array, geometry: Geometry, work: Work, depths: Array, sink: Sink
+) -> None:
+    """As `decode_tiles`, for tiles of one value each."""
+    for first in range(0, len(tiles), WIDE):
+        value = tile_minimum(geometry, load_wide(tiles, first))
+        for y in range(depths[first]):
+            for x in range(TILE):
+                lanes.store(work.line, x * WIDE, value)
+            drain(work.line, work.rows, first, y, tiles[first : len(depths)][:WIDE], sink)

@@ -22,14 +22,15 @@ class Plan:
         size = 16 if cells is None else cells.size
         grid = len(present) // size, present.shape[1] * TILE // (2 * size)
         low, high = np.zeros((2, *grid), np.int32)
-        widest = (
-            1 << 32
-            if cells is None
-            else _bound_cells(cells.minimum, cells.maximum, size, low, high)
-        )
+        spans = np.full(present.size // TILE, 1 << 32)
+        if cells is not None:
+            _bound_cells(cells.minimum, cells.maximum, size, low, high, spans)
+        widest = spans.max(initial=0)
+        self.level = spans == 0
+        """For each tile, whether all of it has one value, so that it needs no pass."""
         self.geometry = present.view(np.int32), low, high, size.bit_length() - 1
-        self.narrow = widest < SPAN_LIMIT and model.taps == NEAR_TAPS and not model.floats
-        self.narrow = self.narrow and int(np.abs(model.weights).max()) < WEIGHT_LIMIT
+        small = widest < SPAN_LIMIT and np.abs(model.weights).max() < WEIGHT_LIMIT
+        self.narrow = bool(small) and model.taps == NEAR_TAPS and not model.floats
         slots = WEIGHT_SLOTS[model.taps] if model.choices.size else PLAIN_SLOTS
         self.model: tuple[Any, ...] = model.weights, slots, model.choices, model.block_bits
         if not self.narrow:
@@ -51,9 +52,11 @@ def _fill_lanes(tiles: Array, across: int, filled: Array, places: Array) -> None
 
 
 @brief_kernel
-def _bound_cells(minimum: Array, maximum: Array, size: int, low: Array, high: Array) -> int:
-    """Fill in ranges for whole tiles, an empty cell getting its tile's. Gives the widest span."""
-    down, across, widest = TILE // size, TILE // (2 * size), 0
+def _bound_cells(
+    minimum: Array, maximum: Array, size: int, low: Array, high: Array, spans: Array
+) -> None:
+    """Fill in ranges for whole tiles, an empty cell getting its tile's, and each tile's span."""
+    down, across, tile = TILE // size, TILE // (2 * size), 0
     for top in range(0, len(low), down):
         for left in range(0, low.shape[1], across):
             least, most, found = 0, 0, False
@@ -63,13 +66,10 @@ def _bound_cells(minimum: Array, maximum: Array, size: int, low: Array, high: Ar
                         first, last = least, most
                         inside = row < len(minimum) and col < minimum.shape[1]
                         if inside and minimum[row, col] <= maximum[row, col]:
-                            first, last = (
-                                np.int64(np.int32(minimum[row, col])),
-                                np.int64(np.int32(maximum[row, col])),
-                            )
+                            first = np.int64(np.int32(minimum[row, col]))
+                            last = np.int64(np.int32(maximum[row, col]))
                             least = min(least, first) if found else first
                             most, found = max(most, last) if found else last, True
                         if turn:
                             low[row, col], high[row, col] = first, last
-            widest = max(widest, most - least)
-    return widest
+            spans[tile], tile = most - least, tile + 1

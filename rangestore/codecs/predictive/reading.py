@@ -44,7 +44,14 @@ class TileReader(DirectDecoder):
             sink = sink._replace(halves=out, numbers=(*window, *origin, int(fill[0])))
         else:
             sink = sink._replace(kind=sinks.SCALE, floats=out, fill=fill.copy(), scaling=scaling)
-        self._run(tiles, np.full(len(tiles), min(window.bottom, TILE)), sink)
+        depths, level = np.full(len(tiles), min(window.bottom, TILE)), self._plan.level[tiles]
+        if level.any():
+            _, places = self._plan.lanes_of(tiles[level])
+            narrow.drain_level_tiles(
+                places, self._plan.geometry, narrow_row.work_arrays(), depths[level], sink
+            )
+            tiles, depths = tiles[~level], depths[~level]
+        self._run(tiles, depths, sink)
 
     def match(
         self, tiles: Array, depths: Array, first: int, last: int, pending: Array, hits: Array

@@ -23,7 +23,7 @@ _FEWEST_IN_CONTEXT = 150
 
 
 class Residuals(NamedTuple):
-    """The folded residuals of the occupied tiles, valid until this thread finds the next."""
+    """The folded residuals of the tiles that vary, valid until this thread finds the next."""
 
     tiles: Array
     tile_count: int
@@ -36,6 +36,7 @@ class Residuals(NamedTuple):
 def residuals_of(values: Array, present: Array, cells: Cells | None, model: Model) -> Residuals:
     """Predict every pixel within its cell's range. With no cells, every prediction is zero."""
     tiles, plan = occupied_tiles(present), Plan(present, cells, model)
+    tiles = tiles[~plan.level[tiles]]
     _, places = plan.lanes_of(tiles)
     numbers = thread_scratch("residuals", len(places) * TILE * TILE).view(np.uint32)
     contexts = thread_scratch("contexts", len(numbers) // 4).view(np.uint8)
