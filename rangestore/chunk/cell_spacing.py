@@ -35,7 +35,7 @@ def multiply_cells(spacing: int, remainder: int, cells: Cells) -> Cells:
     """Undo `divide_cells`."""
     if not 0 <= remainder < spacing <= 2 * _LIMIT:
         raise DamageError("its cell ranges have an impossible spacing")
-    if spacing == 1:
+    if spacing == 1 or not cells.minimum.size:
         return cells
     size, minimum, maximum, sides = cells
     if minimum.min() < -_LIMIT // spacing or maximum.max() > _LIMIT // spacing + 1:

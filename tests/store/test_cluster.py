@@ -52,7 +52,8 @@ def s3(tmp_path_factory):
 @pytest.fixture(scope="module")
 def cluster(s3):
     """Workers inherit the variables that keep them to the S3 server on loopback."""
-    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_port": 0}
+    options["scheduler_kwargs"] = {"dashboard": False}
     with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
         yield cluster
 

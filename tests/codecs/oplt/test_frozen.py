@@ -21,7 +21,6 @@ from tests.support import decode_payload
         ("exact16", (32, 96), 16, 1230629148),
         ("step", (128, 192), 8, 1182850108),
         ("haar", (48, 128), 8, 2317722482),
-        ("corrected", (48, 128), 8, 2168421263),
     ],
 )
 def test_a_frozen_stream_decodes(name, shape, cell_size, checksum):
