@@ -1,3 +1,3 @@
-from rangestore.cli import main
+from rangestore.cli import run
 
-main()
+run()

@@ -5,6 +5,7 @@ Commands import the library only when they run, so that help is instant.
 
 from __future__ import annotations
 
+import gc
 import sys
 from collections.abc import Sequence
 from typing import NoReturn
@@ -49,6 +50,15 @@ commands.add_command(regions)
 commands.add_command(reindex)
 commands.add_command(update)
 commands.add_command(verify)
+
+
+def run() -> None:
+    """`main` as a whole process, in which tracing the imports for garbage would take a fifth."""
+    gc.set_threshold(200_000)
+    try:
+        main()
+    finally:
+        gc.freeze()
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -18,6 +18,7 @@ import numba
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.dispatcher import Dispatcher
 
+from rangestore.kernels.intrinsics import CHECKS_BOUNDS
 from rangestore.notices import notice
 
 Compiled = Callable[..., Any]
@@ -35,7 +36,7 @@ def brief_kernel(function: Compiled) -> Compiled:
 
 def allocating_kernel(function: Compiled) -> Compiled:
     """A `kernel` that may create arrays."""
-    return _cached(function, nogil=True)
+    return _cached(function, nogil=True, _nrt=True)
 
 
 def inline(function: Compiled) -> Compiled:
@@ -44,23 +45,28 @@ def inline(function: Compiled) -> Compiled:
 
 
 def _jit(function: Compiled, **options: Any) -> Any:
-    return numba.njit(error_model="numpy", no_cfunc_wrapper=True, **options)(function)
+    options |= {"error_model": "numpy", "no_cfunc_wrapper": True}
+    return numba.njit(**options)(function)
 
 
 def _cached(function: Compiled, **options: Any) -> Compiled:
     dispatcher = _jit(function, **options)
     with contextlib.suppress(RuntimeError):  # No folder is writable: compile in each process.
-        dispatcher._cache = _KernelCache(function)
+        dispatcher._cache = _KernelCache(function, options["_nrt"])
     return dispatcher
 
 
 class _KernelCache(FunctionCache):
     """Numba's disk cache, which also notices a change to code inlined from another file."""
 
+    def __init__(self, function: Compiled, allocates: bool) -> None:
+        super().__init__(function)
+        self._allocates = allocates
+
     def _index_key(self, signature: Any, codegen: Any) -> Any:
         files = sorted(set(_source_files(self._py_func, set())))
         arguments = str(tuple(getattr(signature, "args", signature)))
-        target = repr((arguments, codegen.magic_tuple(), numba.config.BOUNDSCHECK))
+        target = repr((arguments, codegen.magic_tuple(), CHECKS_BOUNDS))
         return hashlib.sha256(target.encode()).hexdigest()[:12], *map(_digest, files)
 
     def _choose_file(self, signature: Any, codegen: Any) -> None:
@@ -72,7 +78,9 @@ class _KernelCache(FunctionCache):
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
             self._choose_file(signature, context.codegen())
-            compiled = super().load_overload(signature, context)
+            # Numba would first load its whole compiler, which takes longer than most queries.
+            load = super().load_overload if self._allocates else self._load_overload
+            compiled = load(signature, context)
         except Exception:  # A cache file that was cut short is only a miss.
             compiled = None
         if compiled is None:

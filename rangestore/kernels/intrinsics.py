@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-import numba
 import numba.extending
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba.core import cgutils, config, types
+
+CHECKS_BOUNDS = vars(config)["BOUNDSCHECK"]
 
 
 def intrinsic(typer: Callable[..., Any]) -> Callable[..., Any]:
@@ -32,7 +33,7 @@ def address(
     """A pointer to `items` elements, from the arguments at `first`: an array and a flat index."""
     array = context.make_array(signature.args[first])(context, builder, values[first])
     at = context.cast(builder, values[first + 1], signature.args[first + 1], types.int64)
-    if numba.config.BOUNDSCHECK:
+    if CHECKS_BOUNDS:
         last = builder.sub(array.nitems, at.type(items))
         inside = builder.icmp_signed(">=", at, at.type(0)), builder.icmp_signed("<=", at, last)
         require(context, builder, builder.and_(*inside))

@@ -5,11 +5,10 @@ from __future__ import annotations
 import itertools
 from typing import Any
 
-import numba
 from llvmlite import ir
 from numba.core import cgutils, types
 
-from rangestore.kernels.intrinsics import address, call_llvm, intrinsic, is_contiguous, require
+from rangestore.kernels.intrinsics import CHECKS_BOUNDS, address, call_llvm, intrinsic, is_contiguous, require
 from rangestore.kernels.lane_type import LANES, WORDS, LanesType
 
 # Each round mixes pairs of rows in two ways. These are the shuffles that AVX2 has.
@@ -32,7 +31,7 @@ def gather(_: Any, array: Any, at: Any) -> Any:
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         source = context.make_array(array)(context, builder, values[0])
-        for lane in range(at.count if numba.config.BOUNDSCHECK else 0):
+        for lane in range(at.count if CHECKS_BOUNDS else 0):
             index = builder.extract_element(values[1], cgutils.int32_t(lane))
             items = cgutils.intp_t(32 // array.dtype.bitwidth)
             end = builder.add(builder.zext(index, cgutils.intp_t), items)

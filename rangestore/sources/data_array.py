@@ -45,7 +45,7 @@ def open_data_array(
     elif variable is not None:
         cf.choose_variable([str(source.name)], variable, "The DataArray")
     _check_sizes(source)
-    labelled = _labelled(source, parent)
+    labelled = as_labelled(source, parent)
     raster = describe_labelled(labelled, nodata, is_placed)
     order = [source.dims[labelled.dims.index(dim)] for dim in labelled.raster_dims()]
     ordered = source.variable.transpose(*order)
@@ -70,7 +70,7 @@ def _check_sizes(array: Any) -> None:
         raise SourceError("The dask array's shape is unknown. Call compute_chunk_sizes() first.")
 
 
-def _labelled(array: xarray.DataArray, parent: cf.Attributes) -> Labelled:
+def as_labelled(array: xarray.DataArray, parent: cf.Attributes) -> Labelled:
     attributes = dict(array.attrs)
     if "grid_mapping" in array.encoding:
         attributes["grid_mapping"] = array.encoding["grid_mapping"]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import sys
 import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -58,12 +59,19 @@ def store_of(function: Any) -> Objects | None:
 
 def cluster_client() -> Any | None:
     """The dask.distributed client that would run tasks now."""
-    client = getattr(get_scheduler(), "__self__", None)
+    client = getattr(_chosen_scheduler(), "__self__", None)
     return client if hasattr(client, "scheduler_info") else None
 
 
+def _chosen_scheduler() -> Any:
+    """None by default. Asking dask imports distributed, which no client can exist without."""
+    if "distributed" in sys.modules or dask.config.get("scheduler", None):
+        return get_scheduler()
+    return None
+
+
 def _run_on_dask(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    scheduler = get_scheduler()
+    scheduler = _chosen_scheduler()
     if not items or (scheduler is None and len(items) == 1):
         return [function(item) for item in items]
     name = f"rangestore-{uuid.uuid4().hex}"
@@ -107,7 +115,7 @@ def run_watched(tasks: Sequence[Any], finished: Callable[[Any], None], spare: in
             finished(result)
 
     options = {"callbacks": [*Callback.active, (None, None, None, after, None)]}
-    if get_scheduler() is dask.local.get_sync:
+    if _chosen_scheduler() is dask.local.get_sync:
         dask.compute(*tasks, optimize_graph=False, **options)
         return
     with ThreadPoolExecutor(dask.config.get("num_workers", None) or CPU_COUNT + spare) as pool:

@@ -24,7 +24,8 @@ from rangestore.output import reprs
 from rangestore.output.labelled import mark_answer
 from rangestore.query.selection import Selection
 from rangestore.raster.description import Raster
-from rangestore.sources.data_array import _labelled
+from rangestore.sources.cf import nodata_aliases
+from rangestore.sources.data_array import as_labelled
 from rangestore.sources.labelled import Labelled, describe_labelled
 from rangestore.store.reading import physical_dtype
 from rangestore.store.stored import Stored
@@ -46,7 +47,9 @@ class ScanningQuery(Query):
         self._limits = [name for name, limit in limits.items() if limit is not None]
         pixel = Labelled("the DataArray", ("y", "x"), (1, 1), array.dtype, array.attrs, {}, {})
         self._meaning = describe_labelled(pixel, None, True)
-        self._is_direct = not self._limits and not {"scales", "offsets"} & set(array.attrs)
+        intricate = {"scales", "offsets"} & set(array.attrs)
+        aliases = nodata_aliases(array.attrs, self._meaning)
+        self._is_direct = not (self._limits or intricate or aliases)
         # Either way a snapshot, which a later assignment to the array does not reach.
         if array.chunks is not None:
             self._array = array.copy(data=array.data.copy())
@@ -119,7 +122,7 @@ class ScanningQuery(Query):
         """With the array's own names and coordinates, so that `where` aligns."""
         array, selection = self._array, self._selection
         names = {str(dim): dim for dim in array.dims}
-        dims = [names[dim] for dim in _labelled(array, {}).raster_dims()]
+        dims = [names[dim] for dim in as_labelled(array, {}).raster_dims()]
         part = array.transpose(*dims)[(..., *selection.window.slices)]
         if selection.band is not None and part.ndim > 2:
             part = part[np.unravel_index(selection.band, part.shape[:-2])]

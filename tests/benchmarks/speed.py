@@ -1,5 +1,6 @@
 """Speed beside the fastest peers: of one chunk, of whole jobs, and of starting the command."""
 
+import compileall
 import os
 import shutil
 import subprocess
@@ -217,6 +218,7 @@ def run(*command, **environment):
 
 
 def start(data):
+    compileall.compile_dir(Path(rangestore.__file__).parent, quiet=1)  # As pip does.
     query = COMMAND, "query", merged_mosaic().store, "--min", 100, "--max", 800
     numpy, help_text, stack, queried = best_seconds(
         lambda: run(sys.executable, "-c", "import numpy"),
