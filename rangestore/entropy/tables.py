@@ -67,6 +67,11 @@ def read_tables(data: Array, start: int, contexts: int | None = None) -> tuple[D
     return DecodeTables(entries, state_bits, found), (end + 7) >> 3
 
 
+def are_short(tables: DecodeTables) -> bool:
+    """Whether no token has over 13 raw bits, so that with its refill it takes at most 25."""
+    return int((tables.entries & 63 << 4).max()) <= 13 << 4
+
+
 def _scratch(state_bits: int) -> Array:
     return np.empty((3, (1 << state_bits) + 1), np.int32)
 

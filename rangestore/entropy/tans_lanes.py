@@ -1,6 +1,6 @@
 """Reading `LANES` tANS streams at once, one in each SIMD lane.
 
-A reader is four lanes: the state, the bit position, the next bits, and how many of those are held.
+A reader is four lanes: the state, the bit position after the held bits, those bits, and their count.
 """
 
 from __future__ import annotations
@@ -37,8 +37,9 @@ def start_lanes(data: Array, byte: Lanes, state_bits: int) -> Reader:
 @inline
 def reload_lanes(data: Array, reader: Reader) -> Reader:
     """Top up the held bits. It is optional: on a schedule, it saves mispredicted branches."""
-    state, position, _, _ = reader
-    return state, position, _peek(data, position), 32 - (position & 7)
+    state, end, _, held = reader
+    position = end - held
+    return state, (position | 7) + 25, _peek(data, position), 32 - (position & 7)
 
 
 @inline
@@ -49,18 +50,32 @@ def read_lanes(
 
     `table` is `context << state_bits`, of a context that the tables have, in every lane.
     """
-    state, position, word, held = reader
+    state, end, word, held = reader
     entry = lanes.select(active, lanes.gather(entries, table + state), state << 16)
     refill, raw = entry & 15, entry >> 4 & 63
     taken = refill + raw
     rest = lanes.unsigned_shift(word, refill)
     if lanes.lane_bits(taken > held):
-        word, held = _peek(data, position), 32 - (position & 7)
+        _, end, word, held = reload_lanes(data, reader)
         rest = lanes.unsigned_shift(word, refill)
         if lanes.lane_bits(taken > held):
-            upper = _peek(data, position + refill + 16)
-            rest = _peek(data, position + refill) & 0xFFFF | upper << 16
-            held = taken
+            position = end - held + refill
+            rest = _peek(data, position) & 0xFFFF | _peek(data, position + 16) << 16
+            end, held = position + raw, taken
     number = (entry >> 10 & 15) << raw | _low_bits(rest, raw)
     state = (entry >> 16) + _low_bits(word, refill)
-    return number, (state, position + taken, lanes.unsigned_shift(word, taken), held - taken)
+    return number, (state, end, lanes.unsigned_shift(word, taken), held - taken)
+
+
+@inline
+def read_short_lanes(data: Array, entry: Lanes, reader: Reader) -> tuple[Lanes, Reader]:
+    """As `read_lanes`, given each lane's entry of tables that are `short`."""
+    refill, raw = entry & 15, entry >> 4 & 15
+    taken = refill + raw
+    if lanes.lane_bits(taken > reader[3]):
+        reader = reload_lanes(data, reader)
+    _, end, word, held = reader
+    rest = lanes.unsigned_shift(word, refill)
+    number = (entry >> 10 & 15) << raw | _low_bits(rest, raw)
+    state = (entry >> 16) + _low_bits(word, refill)
+    return number, (state, end, lanes.unsigned_shift(rest, raw), held - taken)

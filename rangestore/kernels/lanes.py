@@ -62,6 +62,46 @@ multiply_halves = _binary("multiply_halves", _multiply_halves)
 """Each lane as two int16: the product of the low halves plus that of the high ones."""
 
 
+def _on_halves(name: str) -> Any:
+    def build(builder: Any, left: Any, right: Any) -> Any:
+        halves = ir.VectorType(ir.IntType(16), 2 * left.type.count)
+        operands = (builder.bitcast(value, halves) for value in (left, right))
+        result = call_llvm(builder, f"llvm.{name}.v{halves.count}i16", halves, *operands)
+        return builder.bitcast(result, left.type)
+
+    return build
+
+
+add_halves = _binary("add_halves", _on_halves("uadd.sat"))
+"""Each lane as two uint16, whose sums stop at 65535."""
+
+
+@intrinsic
+def pair_up(_: Any, wide: Any) -> Any:
+    """`WIDE_LANES` numbers under 2**16 as `LANES`: the first ones in the low halves."""
+    lanes = LanesType(types.int32, LANES)
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        orders = (lanes.vector(list(range(first, first + LANES))) for first in (0, LANES))
+        low, high = (builder.shuffle_vector(values[0], values[0], order) for order in orders)
+        return builder.or_(low, builder.shl(high, constant(16, high)))
+
+    return lanes(wide), build
+
+
+@intrinsic
+def unpair(_: Any, pairs: Any) -> Any:
+    """The inverse of `pair_up`."""
+    wide = LanesType(types.int32, WIDE_LANES)
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        [both] = values
+        low, high = builder.and_(both, constant(0xFFFF, both)), builder.lshr(both, constant(16, both))
+        return builder.shuffle_vector(low, high, wide.vector(list(range(WIDE_LANES))))
+
+    return wide(pairs), build
+
+
 def _conversion(source: types.Number, target: types.Number, convert: Any) -> Any:
     def typer(_: Any, lanes: Any) -> Any:
         if not isinstance(lanes, LanesType) or lanes.element != source:

@@ -10,7 +10,7 @@ from rangestore.arrays import Array
 from rangestore.codecs.cells import Cells
 from rangestore.codecs.predictive.layout import NEAR_TAPS, PLAIN_SLOTS, WEIGHT_SLOTS
 from rangestore.codecs.predictive.model import Model
-from rangestore.codecs.predictive.narrow_row import SPAN_LIMIT, WEIGHT_LIMIT
+from rangestore.codecs.predictive.narrow import SPAN_LIMIT, WEIGHT_LIMIT
 from rangestore.kernels.bitmap import TILE
 from rangestore.kernels.compile import brief_kernel
 from rangestore.kernels.lanes import WIDE_LANES

@@ -6,10 +6,13 @@ import numpy as np
 
 from rangestore.arrays import Array
 from rangestore.codecs.direct import DirectDecoder
-from rangestore.codecs.predictive import narrow, narrow_row, sinks, sweep
+from rangestore.codecs.predictive import sinks, sweep
+from rangestore.codecs.predictive.narrow import sweep as narrow
+from rangestore.codecs.predictive.narrow.work import work_arrays as narrow_work
+from rangestore.codecs.predictive.narrow import LAST_CONTEXT
 from rangestore.codecs.predictive.plan import Plan
 from rangestore.codecs.predictive.sinks import Sink
-from rangestore.entropy.tables import DecodeTables
+from rangestore.entropy.tables import DecodeTables, are_short
 from rangestore.kernels.bitmap import TILE
 from rangestore.kernels.lanes import WIDE_LANES
 from rangestore.kernels.scratch import thread_scratch
@@ -24,6 +27,8 @@ class TileReader(DirectDecoder):
         reload_mask = 7 if rate < 1.2 else 3 if rate < 4 else 1 if rate < 9 else 0
         entries, state_bits, contexts = tables
         self._coding = entries, state_bits, plan.first_context, contexts - 1, reload_mask
+        few = plan.first_context + contexts - 1 <= LAST_CONTEXT
+        self._narrow = plan.narrow and few and are_short(tables)
 
     def __call__(self, tiles: Array) -> Array:
         out = thread_scratch("tiles", (len(tiles) + -len(tiles) % WIDE_LANES) * TILE * TILE)
@@ -48,7 +53,7 @@ class TileReader(DirectDecoder):
         if level.any():
             _, places = self._plan.lanes_of(tiles[level])
             narrow.drain_level_tiles(
-                places, self._plan.geometry, narrow_row.work_arrays(), depths[level], sink
+                places, self._plan.geometry, narrow_work(), depths[level], sink
             )
             tiles, depths = tiles[~level], depths[~level]
         self._run(tiles, depths, sink)
@@ -64,7 +69,7 @@ class TileReader(DirectDecoder):
         plan = self._plan
         filled, places = plan.lanes_of(tiles)
         given = self._body, self._starts[filled], places, plan.geometry, plan.model, self._coding
-        if plan.narrow:
-            narrow.decode_tiles(*given, narrow_row.work_arrays(), depths, sink)
+        if self._narrow:
+            narrow.decode_tiles(*given, narrow_work(), depths, sink)
         else:
             sweep.decode_tiles(*given, sweep.work_arrays(), depths, sink)

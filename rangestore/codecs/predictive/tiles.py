@@ -9,7 +9,9 @@ import numpy as np
 from rangestore.arrays import Array
 from rangestore.codecs.cells import Cells
 from rangestore.codecs.interface import Encoded, UnsuitableError
-from rangestore.codecs.predictive import narrow, narrow_row, sweep
+from rangestore.codecs.predictive import sweep
+from rangestore.codecs.predictive.narrow import sweep as narrow
+from rangestore.codecs.predictive.narrow.work import work_arrays as narrow_work
 from rangestore.codecs.predictive.model import Model
 from rangestore.codecs.predictive.plan import Plan
 from rangestore.entropy.alphabet import BINS
@@ -42,7 +44,7 @@ def residuals_of(values: Array, present: Array, cells: Cells | None, model: Mode
     contexts = thread_scratch("contexts", len(numbers) // 4).view(np.uint8)
     given = pad_to_tiles(values), places, plan.geometry, plan.model
     if plan.narrow:
-        narrow.find_residuals(*given, narrow_row.work_arrays(), numbers, contexts)
+        narrow.find_residuals(*given, narrow_work(), numbers, contexts)
     else:
         sweep.find_residuals(*given, sweep.work_arrays(), numbers, contexts)
     used = len(tiles) * TILE * TILE

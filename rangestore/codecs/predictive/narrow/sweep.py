@@ -5,15 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from rangestore.arrays import Array
-from rangestore.codecs.predictive.narrow_row import (
-    Geometry,
-    Predictors,
-    Work,
-    decode_row,
-    encode_row,
-    load_weights,
-    tile_minimum,
-)
+from rangestore.codecs.predictive.narrow.numbers import find_contexts, read_numbers
+from rangestore.codecs.predictive.narrow.pixels import fold_pixels, unfold_pixels
+from rangestore.codecs.predictive.narrow.work import Geometry, Predictors, Work, load_spans, tile_minimum
 from rangestore.codecs.predictive.sinks import Sink, drain, transpose_row
 from rangestore.entropy.tans_lanes import start_lanes
 from rangestore.kernels import lanes
@@ -52,9 +46,9 @@ def find_residuals(
                     lanes.transpose(
                         work.rows, half * TILE + x, TILE, work.line, x * WIDE + half, WIDE
                     )
-            if y & ((1 << model[3]) - 1) == 0:
-                load_weights(work, y, tiles[first:], model)
-            encode_row(work, y, tile, base, geometry, model, None, first)
+            load_spans(work.spans, geometry, tile, base, y)
+            fold_pixels(work, y, tiles[first:], base, model)
+            find_contexts(work, y, None, first)
             transpose_row(work.line, numbers, first * _AREA + y * TILE, np.int64(_AREA))
             transpose_row(work.contexts, work.rows, np.int64(0), np.int64(TILE))
             for lane in range(WIDE):
@@ -81,9 +75,9 @@ def decode_tiles(
         reader = start_lanes(body, load_wide(starts, first), coding[1])
         base = tile_minimum(geometry, tile)
         for y in range(depths[first]):
-            if y & ((1 << model[3]) - 1) == 0:
-                load_weights(work, y, tiles[first:], model)
-            reader = decode_row(work, y, tile, base, geometry, model, (body, coding), reader)
+            load_spans(work.spans, geometry, tile, base, y)
+            reader = read_numbers(work, y, (body, coding), reader)
+            unfold_pixels(work, y, tiles[first:], base, model)
             drain(work.line, work.rows, first, y, wanted, sink)
 
 

@@ -1,0 +1,8 @@
+"""The same arithmetic as `pixel`, faster, for twelve taps on tiles that span under 2**14.
+
+Contexts follow from residuals alone, so a row takes two short loops: `numbers` and `pixels`.
+"""
+
+SPAN_LIMIT, WEIGHT_LIMIT = 1 << 14, 30_000
+LAST_CONTEXT = 29
+"""Sums of sizes stop at 65535, so higher contexts come out as this one."""
