@@ -29,7 +29,9 @@ def folder(tmp_path, monkeypatch):
     matplotlib.pyplot.close("all")
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=name
+)
 def test_a_pages_examples_run(page, folder):
     write_jacksboro(folder / "dem.tif")
     names, ran = {"__name__": "__main__"}, 0
@@ -45,7 +47,8 @@ def test_a_pages_examples_run(page, folder):
 
 
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=name)
-def test_an_example_runs_and_reports(script, folder, capsys):
+def test_an_example_runs_and_reports(script, folder, capsys, monkeypatch):
+    monkeypatch.setattr("sys.argv", [str(script)])
     runpy.run_path(str(script), run_name="__main__")
     assert capsys.readouterr().out
 

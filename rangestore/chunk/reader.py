@@ -125,7 +125,9 @@ class Chunk:
             raise DamageError(f"its shape {self.shape} is not the one that its place needs")
         if needed is not None or not index.complete:
             occupied = occupied_tiles(index.present if needed is None else index.present & needed)
-            kept = occupied[np.isin(occupied, tiles, kind="table")]
+            wanted = np.zeros(index.present.size // TILE, bool)
+            wanted[tiles] = True
+            kept = occupied[wanted[occupied]]
             if len(kept) < len(tiles):
                 target[...] = index.fill[0]
             tiles = kept
@@ -193,7 +195,9 @@ class Chunk:
         directory, offset, index = self.directory, self.header.directory_end, self.index
         stretches = directory.stretches(parts, self._gap)
         pieces = self._read([(offset + start, offset + end) for start, end, _, _ in stretches])
-        body = np.zeros(directory.body_length + SLACK, np.uint8)
+        whole = sum(map(len, pieces)) == directory.body_length
+        body = (np.empty if whole else np.zeros)(directory.body_length + SLACK, np.uint8)
+        body[-SLACK:] = 0
         for (start, end, before, after), piece in zip(stretches, pieces, strict=True):
             if checksum(piece, before) != after:
                 raise DamageError("its pixels fail their checksum")

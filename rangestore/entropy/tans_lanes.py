@@ -35,11 +35,16 @@ def start_lanes(data: Array, byte: Lanes, state_bits: int) -> Reader:
 
 
 @inline
+def next_bit(reader: Reader) -> Lanes:
+    """The position of the first bit that has not been taken."""
+    return reader[1] - reader[3]
+
+
+@inline
 def reload_lanes(data: Array, reader: Reader) -> Reader:
     """Top up the held bits. It is optional: on a schedule, it saves mispredicted branches."""
-    state, end, _, held = reader
-    position = end - held
-    return state, (position | 7) + 25, _peek(data, position), 32 - (position & 7)
+    position = next_bit(reader)
+    return reader[0], (position | 7) + 25, _peek(data, position), 32 - (position & 7)
 
 
 @inline
@@ -69,7 +74,7 @@ def read_lanes(
 
 @inline
 def read_short_lanes(data: Array, entry: Lanes, reader: Reader) -> tuple[Lanes, Reader]:
-    """As `read_lanes`, given each lane's entry of tables that are `short`."""
+    """As `read_lanes`, given each lane's entry of tables that `are_short`."""
     refill, raw = entry & 15, entry >> 4 & 15
     taken = refill + raw
     if lanes.lane_bits(taken > reader[3]):

@@ -8,7 +8,14 @@ from typing import Any
 from llvmlite import ir
 from numba.core import cgutils, types
 
-from rangestore.kernels.intrinsics import CHECKS_BOUNDS, address, call_llvm, intrinsic, is_contiguous, require
+from rangestore.kernels.intrinsics import (
+    CHECKS_BOUNDS,
+    address,
+    call_llvm,
+    intrinsic,
+    is_contiguous,
+    require,
+)
 from rangestore.kernels.lane_type import LANES, WORDS, LanesType
 
 # Each round mixes pairs of rows in two ways. These are the shuffles that AVX2 has.

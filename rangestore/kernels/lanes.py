@@ -28,7 +28,6 @@ from rangestore.kernels.lane_type import (
 )
 
 
-
 def _binary(name: str, *builds: Any) -> Any:
     def function(left: Any, right: Any) -> Any:
         raise TypeError(f"{name} works only inside a kernel")
@@ -96,7 +95,10 @@ def unpair(_: Any, pairs: Any) -> Any:
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         [both] = values
-        low, high = builder.and_(both, constant(0xFFFF, both)), builder.lshr(both, constant(16, both))
+        low, high = (
+            builder.and_(both, constant(0xFFFF, both)),
+            builder.lshr(both, constant(16, both)),
+        )
         return builder.shuffle_vector(low, high, wide.vector(list(range(WIDE_LANES))))
 
     return wide(pairs), build

@@ -32,6 +32,17 @@ def test_any_span_round_trips(effort, span):
     round_trip(Predictive(), plane_of(values, effort=effort))
 
 
+@pytest.mark.parametrize("noise", [300, 3000, 8000])
+def test_either_kernel_reads_the_others_huge_residuals(monkeypatch, noise):
+    plane = plane_of(np.random.default_rng(0).integers(-noise, noise, (70, 130)))
+    fast = Predictive().encode(plane)
+    with monkeypatch.context() as patched:
+        patched.setattr(plan, "SPAN_LIMIT", 0)
+        general = Predictive().encode(plane)
+        assert (decode_payload(Predictive, payload_of(plane, fast)) == plane.values).all()
+    assert (decode_payload(Predictive, payload_of(plane, general)) == plane.values).all()
+
+
 def test_a_constant_changes_the_index_and_not_the_payload():
     plane = coast()
     moved = plane_of(plane.values + 123_456, plane.valid)

@@ -21,6 +21,18 @@ def _transpose(source, target):
     lanes.transpose(source, 1, source.shape[1], target, 0, LANES)
 
 
+@kernel
+def _add_in_pairs(a, b, out):
+    x, y = lanes.pair_up(lanes.load_wide(a, 0)), lanes.pair_up(lanes.load_wide(b, 0))
+    lanes.store(out, 0, lanes.unpair(lanes.add_halves(x, y)))
+
+
+def test_halves_add_up_to_their_limit():
+    a, b, out = np.random.default_rng(0).integers(0, 2**16, (3, 2 * LANES), dtype=np.int32)
+    _add_in_pairs(a, b, out)
+    np.testing.assert_array_equal(out, np.minimum(a + b, 65535))
+
+
 def test_lanes_agree_with_numpy():
     a, b = np.random.default_rng(0).integers(-(2**31), 2**31, (2, LANES), dtype=np.int32)
     out = np.empty((5, LANES), np.int32)

@@ -19,7 +19,7 @@ from rangestore.codecs.oplt.model import Model
 from rangestore.codecs.oplt.scratch import Work
 from rangestore.codecs.oplt.synthesis import invert, probe_edges
 from rangestore.entropy.tans import SKIP
-from rangestore.entropy.tans_lanes import Reader, read_lanes, reload_lanes, start_lanes
+from rangestore.entropy.tans_lanes import Reader, next_bit, read_lanes, reload_lanes, start_lanes
 from rangestore.kernels import lanes
 from rangestore.kernels.bitmap import TILE
 from rangestore.kernels.compile import inline, kernel
@@ -194,4 +194,5 @@ def sweep(
                 lanes.transpose(work.pixels, slot * LANES, LANES, out, at, AREA)
         if decoding:
             start = lanes.load(streams.places, first)
-            lanes.store(streams.places, first, lanes.select(begun, (reader[1] + 7) >> 3, start))
+            end = (next_bit(reader) + 7) >> 3
+            lanes.store(streams.places, first, lanes.select(begun, end, start))

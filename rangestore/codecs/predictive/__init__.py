@@ -70,7 +70,7 @@ class Predictive(Codec):
         if "plan" not in payload.memo:
             model, at = read_model(payload.shared, payload.shape)
             tables, _ = read_tables(payload.shared, at)
-            payload.memo["plan"] = Plan(payload.present, payload.cells, model), tables
+            payload.memo["plan"] = Plan(payload.present, payload.cells, model, tables), tables
         return TileReader(payload.body, payload.tile_starts, *payload.memo["plan"])
 
 

@@ -10,14 +10,18 @@ from rangestore.arrays import Array
 from rangestore.codecs.cells import Cells
 from rangestore.codecs.predictive.layout import NEAR_TAPS, PLAIN_SLOTS, WEIGHT_SLOTS
 from rangestore.codecs.predictive.model import Model
-from rangestore.codecs.predictive.narrow import SPAN_LIMIT, WEIGHT_LIMIT
+from rangestore.codecs.predictive.narrow import LAST_CONTEXT, SPAN_LIMIT, WEIGHT_LIMIT
+from rangestore.entropy.tables import DecodeTables, are_short
 from rangestore.kernels.bitmap import TILE
 from rangestore.kernels.compile import brief_kernel
 from rangestore.kernels.lanes import WIDE_LANES
 
 
 class Plan:
-    def __init__(self, present: Array, cells: Cells | None, model: Model) -> None:
+    def __init__(
+        self, present: Array, cells: Cells | None, model: Model, tables: DecodeTables | None = None
+    ) -> None:
+        """A decoder gives its `tables`."""
         self.present, self.first_context = present, model.first_context
         size = 16 if cells is None else cells.size
         grid = len(present) // size, present.shape[1] * TILE // (2 * size)
@@ -31,6 +35,9 @@ class Plan:
         self.geometry = present.view(np.int32), low, high, size.bit_length() - 1
         small = widest < SPAN_LIMIT and np.abs(model.weights).max() < WEIGHT_LIMIT
         self.narrow = bool(small) and model.taps == NEAR_TAPS and not model.floats
+        if self.narrow and tables is not None:
+            last_context = model.first_context + tables.contexts - 1
+            self.narrow = last_context <= LAST_CONTEXT and are_short(tables)
         slots = WEIGHT_SLOTS[model.taps] if model.choices.size else PLAIN_SLOTS
         self.model: tuple[Any, ...] = model.weights, slots, model.choices, model.block_bits
         if not self.narrow:

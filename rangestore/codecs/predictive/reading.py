@@ -9,10 +9,9 @@ from rangestore.codecs.direct import DirectDecoder
 from rangestore.codecs.predictive import sinks, sweep
 from rangestore.codecs.predictive.narrow import sweep as narrow
 from rangestore.codecs.predictive.narrow.work import work_arrays as narrow_work
-from rangestore.codecs.predictive.narrow import LAST_CONTEXT
 from rangestore.codecs.predictive.plan import Plan
 from rangestore.codecs.predictive.sinks import Sink
-from rangestore.entropy.tables import DecodeTables, are_short
+from rangestore.entropy.tables import DecodeTables
 from rangestore.kernels.bitmap import TILE
 from rangestore.kernels.lanes import WIDE_LANES
 from rangestore.kernels.scratch import thread_scratch
@@ -23,12 +22,11 @@ class TileReader(DirectDecoder):
     def __init__(self, body: Array, starts: Array, plan: Plan, tables: DecodeTables) -> None:
         self._body, self._starts, self._plan = body, starts, plan
         # A reload holds 25 bits or more, so the busier the streams, the sooner the next is due.
-        rate = 8 * len(body) / (TILE * TILE * max(np.count_nonzero(starts[1:] - starts[:-1]), 1))
+        busy = int(np.count_nonzero(starts[1:] - starts[:-1]))
+        rate = 8 * len(body) / (TILE * TILE * max(busy, 1))
         reload_mask = 7 if rate < 1.2 else 3 if rate < 4 else 1 if rate < 9 else 0
         entries, state_bits, contexts = tables
         self._coding = entries, state_bits, plan.first_context, contexts - 1, reload_mask
-        few = plan.first_context + contexts - 1 <= LAST_CONTEXT
-        self._narrow = plan.narrow and few and are_short(tables)
 
     def __call__(self, tiles: Array) -> Array:
         out = thread_scratch("tiles", (len(tiles) + -len(tiles) % WIDE_LANES) * TILE * TILE)
@@ -69,7 +67,7 @@ class TileReader(DirectDecoder):
         plan = self._plan
         filled, places = plan.lanes_of(tiles)
         given = self._body, self._starts[filled], places, plan.geometry, plan.model, self._coding
-        if self._narrow:
+        if plan.narrow:
             narrow.decode_tiles(*given, narrow_work(), depths, sink)
         else:
             sweep.decode_tiles(*given, sweep.work_arrays(), depths, sink)

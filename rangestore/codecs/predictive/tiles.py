@@ -10,9 +10,9 @@ from rangestore.arrays import Array
 from rangestore.codecs.cells import Cells
 from rangestore.codecs.interface import Encoded, UnsuitableError
 from rangestore.codecs.predictive import sweep
+from rangestore.codecs.predictive.model import Model
 from rangestore.codecs.predictive.narrow import sweep as narrow
 from rangestore.codecs.predictive.narrow.work import work_arrays as narrow_work
-from rangestore.codecs.predictive.model import Model
 from rangestore.codecs.predictive.plan import Plan
 from rangestore.entropy.alphabet import BINS
 from rangestore.entropy.tables import fit_tables

@@ -20,7 +20,18 @@ from rangestore.codecs.predictive.layout import (
     WEIGHT_BITS,
     ZONES,
 )
-from rangestore.codecs.predictive.narrow.work import DRIFT, HIGH, LOW, MARGIN, PRESENT, SLOT, SPAN, SPANS, Predictors, Work
+from rangestore.codecs.predictive.narrow.work import (
+    DRIFT,
+    HIGH,
+    LOW,
+    MARGIN,
+    PRESENT,
+    SLOT,
+    SPAN,
+    SPANS,
+    Predictors,
+    Work,
+)
 from rangestore.codecs.predictive.pixel import Lanes, fold_residual, unfold_residual
 from rangestore.kernels import lanes
 from rangestore.kernels.bitmap import TILE
@@ -36,7 +47,9 @@ _HALF = 1 << WEIGHT_BITS - 1
 
 
 @inline
-def _set_weights(target: Array, slot: int, first: int, end: int, weights: Array, which: int) -> None:
+def _set_weights(
+    target: Array, slot: int, first: int, end: int, weights: Array, which: int
+) -> None:
     for pair in range(len(_PAIRS)):
         low = weights[which, _PAIRS[pair, 0]] - (pair == 0) * (1 << WEIGHT_BITS)
         word = low & 0xFFFF | weights[which, _PAIRS[pair, 1]] << 16
