@@ -20,7 +20,16 @@ from rangestore.entropy.tans import SKIP, encode_streams, read_number, start_str
 from rangestore.entropy.tans_lanes import read_lanes, reload_lanes, start_lanes
 from rangestore.errors import DamageError, OptionError
 from rangestore.kernels import lanes
-from rangestore.kernels.bits import SLACK, bit_length, fold, padded, read_bits, unfold, write_bits
+from rangestore.kernels.bits import (
+    SLACK,
+    bit_length,
+    fold,
+    int64,
+    padded,
+    read_bits,
+    unfold,
+    write_bits,
+)
 from rangestore.kernels.compile import allocating_kernel, inline, kernel
 
 __all__ = [
@@ -46,6 +55,7 @@ __all__ = [
     "encode_streams",
     "fold",
     "inline",
+    "int64",
     "kernel",
     "lanes",
     "pack_numbers",

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rangestore.plugin import Array, bit_length, inline
+from rangestore.plugin import Array, bit_length, inline, int64
 from rangestore_lct.odds import Terms, new_terms
 from rangestore_lct.windows import GROUP, LEFT, MARGIN, NORTH, SIDE, START, TOP, WEST, Windows
 
@@ -71,7 +71,7 @@ def _octaves(size: int) -> int:
 
 @inline
 def _size(magnitudes: Array, at: int) -> int:
-    return np.int64(magnitudes[np.uint64(at)])
+    return int64(magnitudes[np.uint64(at)])
 
 
 @inline
@@ -85,7 +85,7 @@ def _twin_sum(windows: Windows, other: int, u: int, v: int, side_bits: int) -> i
     window = windows.table[np.uint64(other)]
     y = window[TOP] + (u * window[SIDE] >> side_bits)
     x = window[LEFT] + (v * window[SIDE] >> side_bits)
-    return np.int64(windows.sums[np.uint64(y // GROUP), np.uint64(x // GROUP)])
+    return int64(windows.sums[np.uint64(y // GROUP), np.uint64(x // GROUP)])
 
 
 @inline
@@ -99,8 +99,8 @@ def _twin_offset(table: Array, other: int, window: Array) -> int:
 def survey_group(windows: Windows, window: Array, u: int, v: int) -> Group:
     side, y, x = window[SIDE], (window[TOP] + u) // GROUP, (window[LEFT] + v) // GROUP
     table, side_bits = windows.table, bit_length(side) - 1
-    above = np.int64(windows.sums[np.uint64(y - 1), np.uint64(x)]) if u else -1
-    beside = np.int64(windows.sums[np.uint64(y), np.uint64(x - 1)]) if v else -1
+    above = int64(windows.sums[np.uint64(y - 1), np.uint64(x)]) if u else -1
+    beside = int64(windows.sums[np.uint64(y), np.uint64(x - 1)]) if v else -1
     inner = above + beside if u and v else 2 * max(above, beside)
     west = _comparable(table, window[WEST], side)
     north = _comparable(table, window[NORTH], side)
@@ -131,8 +131,8 @@ def flag_terms(magnitudes: Array, group: Group) -> Terms:
         expected += 3 * _size(magnitudes, corner - group.stride + i)
         expected += 3 * _size(magnitudes, corner + i * group.stride - 1)
     place = 4 * group.place + 2 * (group.u > 0) + (group.v > 0)
-    size = np.int64(_SIZE_CLASS[np.uint64(min(2 * expected, 511))])
-    return _terms(np.int64(_FLAG), size, 8 * _octaves(outer) + _octaves(inner), place)
+    size = int64(_SIZE_CLASS[np.uint64(min(2 * expected, 511))])
+    return _terms(int64(_FLAG), size, 8 * _octaves(outer) + _octaves(inner), place)
 
 
 @inline
@@ -141,7 +141,7 @@ def end_terms(table: Array, states: Array, index: int, diagonal: int) -> Terms:
     side, west, north = table[index, SIDE], table[index, WEST], table[index, NORTH]
     ended = (west < 0 or states[west] == ENDED) + (north < 0 or states[north] == ENDED)
     place = 8 * (bit_length(side) - 4) + min(8 * diagonal // side, 7)
-    return _terms(np.int64(_END), np.int64(ended), min(states[index], 7), place)
+    return _terms(int64(_END), int64(ended), min(states[index], 7), place)
 
 
 @inline
@@ -162,7 +162,7 @@ def magnitude_context(
     raw = bit_length(expected >> 7)
     # The longer a coded group stays empty, the likelier a level.
     around = 12 + passed if total == 0 else 4 * min(twins >> raw, 2) + min(near >> raw, 3)
-    size = np.int64(_SIZE_CLASS[np.uint64(expected >> raw)])
+    size = int64(_SIZE_CLASS[np.uint64(expected >> raw)])
     return raw, (size, around, 3 * group.place + border)
 
 

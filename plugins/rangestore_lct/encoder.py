@@ -61,7 +61,7 @@ def _pull_in_outliers(
         if pull:
             coded = write_plane(plane.filled + push, plane.valid, header, tiling)
         errors = _errors(plane, clip_to_cells(coded.values.copy(), plane.cells))
-        outliers = np.count_nonzero(np.abs(errors) > plane.tolerance)
+        outliers = int(np.count_nonzero(np.abs(errors) > plane.tolerance))
         bits = 8 * len(coded.data) + outliers * np.log2(errors.size / max(outliers, 1))
         if bits < least_bits:
             best, least_bits = coded, bits

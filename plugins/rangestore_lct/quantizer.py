@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from rangestore.plugin import Array, inline, kernel
+from rangestore.plugin import Array, inline, int64, kernel
 from rangestore_lct.windows import GROUP, LEFT, MARGIN, SIDE, START, TOP, Windows
 
 MOST_LEVEL = 1 << 30
@@ -24,7 +24,7 @@ _STRAY = -6.0
 
 @inline
 def nearest_level(coefficient: float) -> int:
-    return np.int64(min(abs(np.float64(coefficient)) + 0.5, MOST_LEVEL))
+    return int64(min(abs(np.float64(coefficient)) + 0.5, MOST_LEVEL))
 
 
 @inline

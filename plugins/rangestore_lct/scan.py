@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rangestore.plugin import Array, bit_length, inline, kernel, range_coder
+from rangestore.plugin import Array, bit_length, inline, int64, kernel, range_coder
 from rangestore_lct import contexts
 from rangestore_lct.contexts import ENDED, Group, rung_terms
 from rangestore_lct.odds import Terms, code_decision, log_odds
@@ -90,18 +90,18 @@ def _code_diagonal(
 
 @inline
 def _decide(stream: _Stream, terms: Terms, bit: bool) -> int:
-    return code_decision(stream.coder, stream.data, stream.model, terms, np.int64(bit))
+    return code_decision(stream.coder, stream.data, stream.model, terms, int64(bit))
 
 
 @inline
 def _code_group(
     stream: _Stream, windows: Windows, group: Group, wanted: Array | None, top: int, left: int
 ) -> int:
-    total = np.int64(0)
+    total = int64(0)
     for at in range(GROUP**2):
         row, column = at >> 2, at & 3
         raw, context = contexts.magnitude_context(windows.magnitudes, group, at, total)
-        coefficient, size = np.float32(0), np.int64(0)
+        coefficient, size = np.float32(0), int64(0)
         if wanted is not None:
             coefficient = wanted[top + row, left + column]
             size = nearest_level(coefficient)
@@ -110,7 +110,7 @@ def _code_group(
                 size = lower_if_dear(coefficient, size, odds)
         size = _code_magnitude(stream, context, raw, size)
         if size:
-            sign = range_coder.code_raw(stream.coder, stream.data, np.int64(coefficient < 0), 1)
+            sign = range_coder.code_raw(stream.coder, stream.data, int64(coefficient < 0), 1)
             place = np.uint64(group.corner + row * group.stride + column)
             windows.magnitudes[place], windows.negative[place] = size, sign
             total += size
@@ -119,12 +119,12 @@ def _code_group(
 
 @inline
 def _code_magnitude(stream: _Stream, context: Terms, raw: int, size: int) -> int:
-    coder, data, high = stream.coder, stream.data, np.int64(0)
+    coder, data, high = stream.coder, stream.data, int64(0)
     while _decide(stream, rung_terms(context, raw, high), size >> raw > high):
         high += 1
         if high == _UNARY_LIMIT:
             rest = (size >> raw) - _UNARY_LIMIT
-            high += range_coder.code_number(coder, data, stream.escapes, np.int64(0), rest)
+            high += range_coder.code_number(coder, data, stream.escapes, int64(0), rest)
             high = min(high, MOST_LEVEL)
             break
     if not raw:

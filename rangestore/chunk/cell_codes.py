@@ -17,7 +17,7 @@ from rangestore.entropy.golomb import (
     write_golomb,
 )
 from rangestore.errors import DamageError
-from rangestore.kernels.bits import SLACK, fold, padded, read_bits, unfold, write_bits
+from rangestore.kernels.bits import SLACK, fold, int64, padded, read_bits, unfold, write_bits
 from rangestore.kernels.compile import brief_kernel, inline, kernel
 
 _LOW, _SPAN, _LOW_MISS, _SPAN_MISS = range(4)
@@ -100,7 +100,7 @@ def _low_order(level: int, span: int, span_miss: int) -> int:
 
 @kernel
 def _write_ranges(minimum: Array, maximum: Array, rows: Array, data: Array) -> int:
-    position = zero = corner = run = np.int64(0)
+    position = zero = corner = run = int64(0)
     for row in range(minimum.shape[0]):
         for col in range(minimum.shape[1]):
             low, span, low_level, span_level = _expect(rows, col, corner, row == 0)
@@ -124,8 +124,8 @@ def _write_ranges(minimum: Array, maximum: Array, rows: Array, data: Array) -> i
 
 @brief_kernel
 def _read_ranges(minimum: Array, maximum: Array, rows: Array, data: Array) -> int:
-    position = zero = corner = np.int64(0)
-    run = np.int64(-1)
+    position = zero = corner = int64(0)
+    run = int64(-1)
     for row in range(minimum.shape[0]):
         for col in range(minimum.shape[1]):
             low, span, low_level, span_level = _expect(rows, col, corner, row == 0)
@@ -163,7 +163,7 @@ def _code_sides(
     minimum: Array, maximum: Array, sides: Array, data: Array, position: int, reading: bool
 ) -> int:
     """MAX_flag is a raw bit. MIN_flag mostly differs from it, so runs of such cells are counted."""
-    level, run_level, run = np.int64(8), np.int64(32), np.int64(-1)
+    level, run_level, run = int64(8), int64(32), int64(-1)
     for cell in range(len(minimum)):
         if minimum[cell] >= maximum[cell]:
             continue
@@ -176,9 +176,9 @@ def _code_sides(
             run_level = next_level(run_level, run)
         max_flag, delta, run = sides[0, cell], sides[2, cell], max(run, 0) - 1
         if reading:
-            max_flag, position = read_bits(data, position, np.int64(1))
+            max_flag, position = read_bits(data, position, int64(1))
         else:
-            position = write_bits(data, position, max_flag, np.int64(1))
+            position = write_bits(data, position, max_flag, int64(1))
         sides[0, cell], sides[1, cell] = max_flag, max_flag ^ (run >= 0)
         if run < 0:
             if reading:

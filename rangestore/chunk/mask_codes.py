@@ -1,4 +1,4 @@
-"""The bytes of a bitmap: context-coded pixels, with shortcuts over repeated rows and calm stretches."""
+"""The bytes of a bitmap: pixels in context, with shortcuts over repeated rows and calm runs."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ import numpy as np
 from rangestore.arrays import Array, Shape
 from rangestore.entropy import range_coder
 from rangestore.kernels.bitmap import TILE, empty_bitmap
-from rangestore.kernels.bits import padded
+from rangestore.kernels.bits import int64, padded
 from rangestore.kernels.compile import inline, kernel
 
 _CALM = 1 << 10
@@ -48,21 +48,21 @@ def _around(bitmap: Array, y: int, x: int) -> int:
 
 @kernel
 def _code(coder: Array, data: Array, models: Array, bitmap: Array, height: int, width: int) -> None:
-    same = np.int64(0)
+    same = int64(0)
     for y in range(height):
         changes = 0
         for col in range(bitmap.shape[1]):
             changes |= bitmap[y, col] ^ (bitmap[y - 1, col] if y else 0)
-        same = range_coder.code_bit(coder, data, models, _SAME_ROW + same, np.int64(changes == 0))
+        same = range_coder.code_bit(coder, data, models, _SAME_ROW + same, int64(changes == 0))
         if same:
             for col in range(bitmap.shape[1] if y else 0):
                 bitmap[y, col] = bitmap[y - 1, col]
             continue
-        x, left, broke = np.int64(0), np.int64(0), np.int64(0)
+        x, left, broke = int64(0), int64(0), int64(0)
         while x < width:
             col, shift, colour = x >> 6, x & 63, -(left & 1)
             if shift == 0 and x + TILE <= width and (bitmap[y - 1, col] if y else colour) == colour:
-                model, differs = _CALM + 4 + 2 * broke - colour, np.int64(bitmap[y, col] != colour)
+                model, differs = _CALM + 4 + 2 * broke - colour, int64(bitmap[y, col] != colour)
                 broke = range_coder.code_bit(coder, data, models, model, differs)
                 if not broke:
                     bitmap[y, col], x, left = colour, x + TILE, colour & 7
@@ -71,11 +71,11 @@ def _code(coder: Array, data: Array, models: Array, bitmap: Array, height: int, 
             byte, coded = bitmap[y, col] >> shift & 255, colour & 255
             calm = count == 8 and above == colour & 0xFFF
             if calm and not range_coder.code_bit(
-                coder, data, models, _CALM + 2 * broke - colour, np.int64(byte != coded)
+                coder, data, models, _CALM + 2 * broke - colour, int64(byte != coded)
             ):
                 left = colour & 7
             else:
-                higher, coded = _around(bitmap, y - 2, x), np.int64(0)
+                higher, coded = _around(bitmap, y - 2, x), int64(0)
                 for at in range(count):
                     model = left & 3 | (above >> at & 31) << 2 | (higher >> (at + 1) & 7) << 7
                     bit = range_coder.code_bit(coder, data, models, model, byte >> at & 1)

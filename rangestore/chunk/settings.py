@@ -31,7 +31,7 @@ def number(value: Any, name: str) -> Number:
     if not isinstance(value, numbers.Real) or value != value:
         raise OptionError(f"{name} is {value!r}. Give a number.")
     if isinstance(value, numbers.Integral) and abs(int(value)) >> 1000:
-        return math.inf if value > 0 else -math.inf
+        return math.inf if int(value) > 0 else -math.inf
     return int(value) if isinstance(value, numbers.Integral) else float(value)
 
 

@@ -118,7 +118,7 @@ class Trial:
     def rate(self) -> float:
         """Bits for each pixel that needs any: those of flat cells and voids do not."""
         size, minimum, maximum, _ = self.plane.cells
-        varied = min(np.count_nonzero(minimum < maximum) * 2 * size * size, self.plane.values.size)
+        varied = min(int((minimum < maximum).sum()) * 2 * size * size, self.plane.values.size)
         return 8 * self.encoded.size / max(varied, 1)
 
     @cached_property
@@ -176,6 +176,6 @@ def _measure(
             for bit in range(np.uint64(min(64, len(first) - 64 * col))):
                 x = left + bit
                 error = abs(np.float64(first[x]) - np.float64(second[x]))
-                error = error if word >> np.int64(bit) & 1 else 0.0
+                error = error if word >> np.int64(bit) & 1 else np.float64(0)
                 largest[x] = max(largest[x], error)
                 squared[x] += error * error

@@ -32,7 +32,7 @@ class Written(NamedTuple):
 def write_chunk(
     values: Array, settings: Settings, valid: Array | None = None, form: Form | None = None
 ) -> Written:
-    """Code a plane. `valid` masks pixels beyond nodata and NaN, and `form` may be larger than it."""
+    """Code a plane. `valid` masks pixels beyond nodata and NaN, and `form` may be larger."""
     form = form or Form(values.shape, values.dtype.newbyteorder("="))
     form.check()
     values = np.require(values, form.dtype, ["C", "A", "W", "E"])

@@ -22,7 +22,7 @@ from rangestore.entropy.range_coder import NUMBER_MODELS
 from rangestore.entropy.tables import read_tables
 from rangestore.errors import DamageError
 from rangestore.kernels.bitmap import TILE, as_tiles, pad_to_tiles, tile_grid
-from rangestore.kernels.bits import SLACK, bit_length, padded
+from rangestore.kernels.bits import SLACK, bit_length, int64, padded
 from rangestore.kernels.compile import kernel
 
 _LISTED, _TILED = 0, 1
@@ -60,7 +60,7 @@ def write_turns(turns: Array, present: Array, most_listed: float = _NEVER_LISTED
         residuals = residuals_of(turns, present, None, _NO_PREDICTION)
         tiled, first_context = write_tiles(residuals, 11)
         forms.append(tiled._replace(shared=pack_numbers([_TILED, first_context, 0]) + tiled.shared))
-    return min(forms, key=lambda form: form.size + np.count_nonzero(form.tile_lengths))
+    return min(forms, key=lambda form: form.size + np.count_nonzero(np.array(form.tile_lengths)))
 
 
 def turn_reader(
@@ -111,13 +111,13 @@ def _listed_models() -> Array:
 
 @kernel
 def _code_listed(coder: Array, data: Array, models: Array, places: Array, amounts: Array) -> None:
-    place, gap, negative = np.int64(-1), np.int64(0), np.int64(0)
-    sizes = np.int64(_GAP_CLASSES * NUMBER_MODELS)
+    place, gap, negative = int64(-1), int64(0), int64(0)
+    sizes = int64(_GAP_CLASSES * NUMBER_MODELS)
     for at in range(len(places)):
         gaps = min((bit_length(gap) + 1) >> 1, _GAP_CLASSES - 1) * NUMBER_MODELS
         gap = range_coder.code_number(coder, data, models, gaps, places[at] - place - 1)
         signs = sizes + NUMBER_MODELS + 2 * (gap > 1) + negative
-        negative = range_coder.code_bit(coder, data, models, signs, np.int64(amounts[at] < 0))
+        negative = range_coder.code_bit(coder, data, models, signs, int64(amounts[at] < 0))
         size = range_coder.code_number(coder, data, models, sizes, abs(amounts[at]) - 1) + 1
         place += gap + 1
         places[at], amounts[at] = place, -size if negative else size
@@ -138,7 +138,7 @@ def _find_turns(
     for y in range(values.shape[0]):
         lows, highs = minimum[y // size], maximum[y // size]
         for x in range(values.shape[1]):
-            value, near = np.int64(values[y, x]), np.int64(approximation[y, x])
+            value, near = int64(values[y, x]), int64(approximation[y, x])
             low, high, turn = lows[x >> bits], highs[x >> bits], 0
             if present[y, x >> 6] >> (x & 63) & 1:
                 if abs(min(max(near, low), high) - value) > tolerance:

@@ -21,7 +21,7 @@ class DirectDecoder(ABC):
         fill: Array,
         scaling: tuple[float, ...] | None = None,
     ) -> None:
-        """Write a window into a plane, from `origin` on: as uint16, or with `scaling` as float32."""
+        """Write a window into a plane at `origin`: as uint16, or with `scaling` as float32."""
 
     @abstractmethod
     def match(

@@ -10,6 +10,7 @@ from rangestore.kernels.bits import (
     SLACK,
     bit_length,
     fold,
+    int64,
     peek_bits,
     read_bits,
     trailing_zeros,
@@ -30,8 +31,8 @@ def write_golomb(data: Array, position: int, value: int, order: int) -> int:
     """
     high = value >> order
     if value < 0 or high > 1 << (_UNARY_LIMIT - 5):
-        position = write_bits(data, position + _UNARY_LIMIT, value, np.int64(32))
-        return write_bits(data, position, value >> 32, np.int64(32))
+        position = write_bits(data, position + _UNARY_LIMIT, value, int64(32))
+        return write_bits(data, position, value >> 32, int64(32))
     extra = max(bit_length(max(high - 2, 0)) - 1, 0)
     group = min(high, 3) + extra
     offset = high - 2 - (1 << extra) if extra else 0
@@ -44,8 +45,8 @@ def read_golomb(data: Array, position: int, order: int) -> tuple[int, int]:
     word = peek_bits(data, position)
     group = trailing_zeros(word)
     if group >= _UNARY_LIMIT:
-        low, position = read_bits(data, position + _UNARY_LIMIT, np.int64(32))
-        high, position = read_bits(data, position, np.int64(32))
+        low, position = read_bits(data, position + _UNARY_LIMIT, int64(32))
+        high, position = read_bits(data, position, int64(32))
         return high << 32 | low, position
     extra = max(group - 3, 0)
     high = min(group, 3) - 1 + (1 << extra) + (word >> (group + 1) & ((1 << extra) - 1))
@@ -66,7 +67,7 @@ def next_level(level: int, value: int) -> int:
 
 @brief_kernel
 def _write_numbers(numbers: Array, data: Array) -> int:
-    position, level = np.int64(0), np.int64(8)
+    position, level = int64(0), int64(8)
     for number in numbers:
         position = write_golomb(data, position, fold(number), order_for(level))
         level = next_level(level, fold(number))
@@ -75,7 +76,7 @@ def _write_numbers(numbers: Array, data: Array) -> int:
 
 @brief_kernel
 def _read_numbers(data: Array, position: int, numbers: Array) -> int:
-    level = np.int64(8)
+    level = int64(8)
     for index in range(len(numbers)):
         folded, position = read_golomb(data, position, order_for(level))
         numbers[index] = unfold(folded)

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from rangestore.arrays import Array
-from rangestore.kernels.bits import bit_length
+from rangestore.kernels.bits import bit_length, int64
 from rangestore.kernels.compile import inline
 
 _LOW, _RANGE, _AT, _DECODING = range(4)
@@ -58,14 +58,14 @@ def code_with_chance(coder: Array, data: Array, zero_chance: int, bit: int) -> i
     low, span, at = coder[_LOW], coder[_RANGE], coder[_AT]
     split = span * zero_chance >> 16
     if coder[_DECODING]:
-        coded = np.int64(low >= split)
+        coded = int64(low >= split)
         low -= split & -coded
         span = span - split if coded else split
         while span < 1 << 24:
             low = low << 8 | (data[at] if at < len(data) else 0)
             span, at = span << 8, at + 1
     else:
-        coded = np.int64(bit != 0)
+        coded = int64(bit != 0)
         low += split & -coded
         span = span - split if coded else split
         if low >> 32:
@@ -106,9 +106,9 @@ def code_bit(coder: Array, data: Array, models: Array, model: int, bit: int) -> 
 @inline
 def code_raw(coder: Array, data: Array, value: int, count: int) -> int:
     """The low `count` bits of a value, with no model."""
-    coded = np.int64(0)
+    coded = int64(0)
     for bit in range(count - 1, -1, -1):
-        coded = coded << 1 | code_with_chance(coder, data, np.int64(_ONE // 2), value >> bit & 1)
+        coded = coded << 1 | code_with_chance(coder, data, int64(_ONE // 2), value >> bit & 1)
     return coded
 
 
@@ -118,9 +118,9 @@ def code_number(coder: Array, data: Array, models: Array, first: int, value: int
 
     The length of `value + 1` goes in unary, its second bit under a model, and the rest raw.
     """
-    wanted, extra = bit_length(value + 1) - 1, np.int64(0)
+    wanted, extra = bit_length(value + 1) - 1, int64(0)
     while extra < 40 and code_bit(
-        coder, data, models, first + min(extra, 31), np.int64(extra < wanted)
+        coder, data, models, first + min(extra, 31), int64(extra < wanted)
     ):
         extra += 1
     if extra == 0:

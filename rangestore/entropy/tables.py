@@ -10,7 +10,7 @@ from rangestore.arrays import Array
 from rangestore.entropy.alphabet import BIN_START, BINS, TREE, choose_tokens, share_states
 from rangestore.entropy.golomb import read_golomb, write_golomb
 from rangestore.errors import DamageError
-from rangestore.kernels.bits import SLACK, bit_length, fold, unfold
+from rangestore.kernels.bits import SLACK, bit_length, fold, int64, unfold
 from rangestore.kernels.compile import brief_kernel, inline, kernel
 
 MIN_STATE_BITS, MAX_STATE_BITS = 7, 12
@@ -91,10 +91,10 @@ def _describe(
     rules: Array,
     data: Array,
 ) -> int:
-    position = zero = np.int64(0)
+    position = zero = int64(0)
     for context in range(len(counts)):
         used = choose_tokens(counts[context], 1 << state_bits, work, tokens)
-        position = write_golomb(data, position, np.int64(used > 0), zero)
+        position = write_golomb(data, position, int64(used > 0), zero)
         if used:
             share_states(tokens, used, 1 << state_bits, shares)
         raw_before, share_before, place = 0, 1 << (state_bits - 2), 0
@@ -116,7 +116,7 @@ def _build(
     data: Array, position: int, state_bits: int, entries: Array, states: Array, scratch: Array
 ) -> int:
     """Fill `entries`, and `states` unless it is empty. Gives the end position, or -1."""
-    size, zero = 1 << state_bits, np.int64(0)
+    size, zero = 1 << state_bits, int64(0)
     listed, keys, starts = scratch[0], scratch[1], scratch[2]
     for context in range(len(entries) >> state_bits):
         used, position = read_golomb(data, position, zero)

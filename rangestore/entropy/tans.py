@@ -10,7 +10,7 @@ import numpy as np
 from rangestore.arrays import Array
 from rangestore.entropy.alphabet import BINS, bin_of
 from rangestore.entropy.tables import MAX_CONTEXTS, EncodeTables, fit_tables
-from rangestore.kernels.bits import SLACK, peek_bits, read_bits, store_word
+from rangestore.kernels.bits import SLACK, int64, peek_bits, read_bits, store_word
 from rangestore.kernels.compile import inline, kernel
 from rangestore.kernels.scratch import thread_scratch
 
@@ -53,7 +53,7 @@ def write_streams(
 @kernel
 def count_numbers(numbers: Array, contexts: Array, counts: Array) -> None:
     for at in range(len(numbers)):
-        counts[contexts[at], np.uint64(bin_of(np.int64(numbers[at])))] += 1
+        counts[contexts[at], np.uint64(bin_of(int64(numbers[at])))] += 1
 
 
 @kernel
@@ -71,7 +71,7 @@ def _write(
     for stream in range(len(lengths)):
         state, front, pending, held, used = 1 << state_bits, last, 0, 0, False
         for at in range(starts[stream + 1] - 1, starts[stream] - 1, -1):
-            context, number = contexts[np.uint64(at)], np.int64(numbers[np.uint64(at)])
+            context, number = contexts[np.uint64(at)], int64(numbers[np.uint64(at)])
             if context == SKIP:
                 continue
             rule = rules[np.uint64(table_of[context] + bin_of(number))]
@@ -101,7 +101,7 @@ def read_number(
     data: Array, entries: Array, state_bits: int, context: int, state: int, position: int
 ) -> tuple[int, int, int]:
     """The next number, state and position. The context must be one that the tables have."""
-    entry = np.int64(entries[np.uint64((context << state_bits) + state)])
+    entry = int64(entries[np.uint64((context << state_bits) + state)])
     word, refill, raw = peek_bits(data, position), entry & 15, entry >> 4 & 63
     number = (entry >> 10 & 15) << raw | word >> refill & ((1 << raw) - 1)
     return number, (entry >> 16) + (word & ((1 << refill) - 1)), position + refill + raw

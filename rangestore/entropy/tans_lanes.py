@@ -1,6 +1,6 @@
 """Reading `LANES` tANS streams at once, one in each SIMD lane.
 
-A reader is four lanes: the state, the bit position after the held bits, those bits, and their count.
+A reader is four lanes: the state, the position after the held bits, those bits, and their count.
 """
 
 from __future__ import annotations

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,9 @@ from rangestore.kernels.intrinsics import address, call_llvm, intrinsic, is_cont
 
 SLACK = 8
 """Spare bytes that every buffer has after its stream, so that a word can be read at any bit."""
+
+int64: Callable[[Any], int] = np.int64  # type: ignore[assignment]
+"""Widens a number in a kernel, where it is then used as an int."""
 
 _WORD = ir.IntType(64)
 

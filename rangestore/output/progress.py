@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def progress_bar(label: str, shown: bool | None) -> Iterator[Callable[[int, int], None]]:
-    """Gives a function of the work done and the work in all. By default only a terminal gets one."""
+    """Gives a function of the work done and its total. By default only a terminal gets one."""
     if not (sys.stderr is not None and sys.stderr.isatty() if shown is None else shown):
         yield lambda done, total: None
         return

@@ -1,7 +1,7 @@
 """The ground area of pixels, on the ellipsoid of their CRS.
 
 On a latitude-longitude grid a row's pixels have an exact area. On any other grid the area is
-worked out at nodes about 10 km apart and interpolated, which is true to about one part in a million.
+worked out at nodes about 10 km apart and interpolated, which is true to about a part in a million.
 """
 
 from __future__ import annotations
@@ -140,7 +140,7 @@ class _Earth:
 def _horizontal(wkt: str) -> Any:
     import pyproj
 
-    crs = pyproj.CRS(wkt)
+    crs: Any = pyproj.CRS(wkt)
     while crs.is_compound or crs.is_bound:
         crs = crs.sub_crs_list[0] if crs.is_compound else crs.source_crs
     return crs
@@ -165,7 +165,8 @@ def pixel_transform(raster: Raster) -> Transform | None:
         return raster.grid.transform
     row, col, x, y, _ = np.array(raster.grid.gcps, float).T
     fitted = np.linalg.lstsq(np.c_[col, row, np.ones(len(row))], np.c_[x, y])[0]
-    return tuple(fitted.T.ravel().tolist())
+    a, b, c, d, e, f = fitted.T.ravel().tolist()
+    return a, b, c, d, e, f
 
 
 def ground_of(raster: Raster) -> Ground | None:

@@ -96,7 +96,7 @@ def _report(selection: Selection, table: ChunkTable, done: Counter[str]) -> dict
         "pixels": ("decoded",),
         "bytes": ("read",),
     }
-    report = {}
+    report: dict[str, int] = {}
     for unit, total in totals.items():
         parts = {f"{unit}_{kind}": done[f"{unit}_{kind}"] for kind in kinds[unit]}
         skipped = max(total - sum(parts.values()), 0)

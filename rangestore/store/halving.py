@@ -23,7 +23,7 @@ def halve(values: Array, valid: Array, nodata: int | float | None) -> tuple[Arra
             exact = sum(parts[1:], parts[0].astype(float)) / shares
         means = exact if values.dtype.kind == "f" else np.rint(exact)
         if is_wide:
-            means = _within_quarters(means, values, valid)
+            means = _within_quarters(np.asarray(means), values, valid)
         means = np.asarray(means).astype(values.dtype)
     found = counts > 0
     means[means != means] = np.inf if values.dtype.kind == "f" else 0  # From inf - inf.

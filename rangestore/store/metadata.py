@@ -116,7 +116,7 @@ def raster_nodes(layout: Layout) -> dict[str, Node]:
 
 def index_nodes(layout: Layout, table: ChunkTable) -> dict[str, Node]:
     summary = {"rows": len(table), "codecs": table.codecs, "digest": table.digest}
-    record = {"format": FORMAT_VERSION, "layout": describe(layout), "table": summary}
+    record: Json = {"format": FORMAT_VERSION, "layout": describe(layout), "table": summary}
     record["checksum"] = _checksum(record["layout"])
     nodes = {INDEX: Node({"rangestore": record})}
     for name, dim in _TABLE_ARRAYS.items():
@@ -178,7 +178,7 @@ def _member_attributes(objects: Objects) -> dict[str, Json]:
         return {key.removesuffix("/.zattrs"): member for key, member in members.items()}
     if objects.get(".zgroup") is None and objects.get(".zarray") is None:
         raise NoIndexError(
-            f"There is no store at {objects}. Check the path, or make one with `rangestore compress`."
+            f"There is no store at {objects}. Check the path, or run `rangestore compress`."
         )
     return {
         path: json.loads(objects.get(f"{path}/.zattrs") or "{}") for path in (INDEX, GRID_MAPPING)
@@ -187,7 +187,7 @@ def _member_attributes(objects: Objects) -> dict[str, Json]:
 
 def read_table(objects: Objects, manifest: Manifest) -> ChunkTable:
     layout, parts = manifest.layout, []
-    forms = (len(WHOLE_FIELDS), "i8"), (2, layout.raster.dtype), (len(SUM_FIELDS), "f8")
+    forms = (len(WHOLE_FIELDS), "i8"), (2, layout.raster.dtype.name), (len(SUM_FIELDS), "f8")
     keys = [f"{INDEX}/{name}/{first_key(2, layout.zarr_format)}" for name in _TABLE_ARRAYS]
     fetched = objects.each(objects.get, keys) if manifest.rows else [None] * len(keys)
     for data, (fields, dtype) in zip(fetched, forms, strict=True):

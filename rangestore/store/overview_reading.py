@@ -90,7 +90,7 @@ class LevelReader:
 
 def overview_problems(objects: Objects, layout: Layout, table: ChunkTable) -> dict[str, str]:
     """What is wrong, by the name of each chunk that is missing or fails a checksum."""
-    problems = {}
+    problems: dict[str, str] = {}
     for level in levels_of(layout, table)[1:]:
         for found in run_tasks(functools.partial(_problems, objects, level), batches(level.keys)):
             problems |= found

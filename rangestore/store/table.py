@@ -6,7 +6,7 @@ import hashlib
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -57,7 +57,7 @@ def entry_of(number: int, data: bytes, values: Array, valid: Array | None, error
     with np.errstate(all="ignore"):
         total = float((values if valid is None else values[valid]).sum(dtype=exact))
     places = len(data), header.index_end, header.directory_end, header.fingerprint, 0
-    return Entry(number, index.valid_count, *places, index.codec, *ends, total, *errors)
+    return Entry._make([number, index.valid_count, *places, index.codec, *ends, total, *errors])
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,8 @@ class ChunkTable:
         rows = sorted(entries)
         codecs = tuple(sorted({entry.codec for entry in rows}))
         wholes = [(*entry[:7], codecs.index(entry.codec)) for entry in rows]
-        parts = [(wholes, np.int64, 8), ([row[8:10] for row in rows], dtype, 2)]
+        parts: list[tuple[Any, Any, int]] = [(wholes, np.int64, 8)]
+        parts.append(([row[8:10] for row in rows], dtype, 2))
         parts.append(([row[10:] for row in rows], np.float64, 3))
         entries_, ranges, sums = (
             np.array(part, kind).reshape(-1, width).T.copy() for part, kind, width in parts
@@ -95,13 +96,14 @@ class ChunkTable:
     def rows(self, chosen: Array | slice = slice(None)) -> list[Entry]:
         parts = (part[:, chosen].T.tolist() for part in (self.entries, self.ranges, self.sums))
         return [
-            Entry(*wholes[:7], self.codecs[wholes[7]], *ends, *sums)
+            Entry._make([*wholes[:7], self.codecs[wholes[7]], *ends, *sums])
             for wholes, ends, sums in zip(*parts, strict=True)
         ]
 
     def subset(self, rows: Array) -> ChunkTable:
-        parts = (part.take(rows, axis=1) for part in (self.entries, self.ranges, self.sums))
-        return ChunkTable(*parts, codecs=self.codecs)  # type: ignore[misc]
+        parts = self.entries, self.ranges, self.sums
+        entries, ranges, sums = (part.take(rows, axis=1) for part in parts)
+        return ChunkTable(entries, ranges, sums, self.codecs)
 
     def find(self, number: int) -> Entry | None:
         at = int(self.entries[0].searchsorted(number))

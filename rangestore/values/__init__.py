@@ -1,1 +1,1 @@
-"""Values to integers and back. Every mapping keeps order, so a range of values is one of integers."""
+"""Values to integers and back. Mappings keep order, so a range of values is one of integers."""

@@ -69,7 +69,7 @@ def _spacing(source: ValidValues, size: float) -> float:
 
 
 def _exact_step(source: ValidValues, size: float, bound: float, fine: bool) -> tuple[float, int]:
-    """A step and tolerance that fill the bound. Multiples of the step need no rounding when cast."""
+    """A step and tolerance that fill the bound. The step's multiples need no rounding when cast."""
     unit = _spacing(source, size)
     # The division that finds a float64's step is itself rounded.
     units = 2 * bound / unit - (4 if source.dtype.itemsize == 8 else 0)

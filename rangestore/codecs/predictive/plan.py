@@ -13,6 +13,7 @@ from rangestore.codecs.predictive.model import Model
 from rangestore.codecs.predictive.narrow import LAST_CONTEXT, SPAN_LIMIT, WEIGHT_LIMIT
 from rangestore.entropy.tables import DecodeTables, are_short
 from rangestore.kernels.bitmap import TILE
+from rangestore.kernels.bits import int64
 from rangestore.kernels.compile import brief_kernel
 from rangestore.kernels.lanes import WIDE_LANES
 
@@ -73,8 +74,8 @@ def _bound_cells(
                         first, last = least, most
                         inside = row < len(minimum) and col < minimum.shape[1]
                         if inside and minimum[row, col] <= maximum[row, col]:
-                            first = np.int64(np.int32(minimum[row, col]))
-                            last = np.int64(np.int32(maximum[row, col]))
+                            first = int64(np.int32(minimum[row, col]))
+                            last = int64(np.int32(maximum[row, col]))
                             least = min(least, first) if found else first
                             most, found = max(most, last) if found else last, True
                         if turn:
