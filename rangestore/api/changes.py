@@ -12,10 +12,10 @@ from rangestore.api.arguments import plane_of
 from rangestore.errors import OptionError
 from rangestore.output.progress import progress_bar
 from rangestore.sources.opening import open_source
-from rangestore.store.patch import Patch
-from rangestore.store.source import as_source
 from rangestore.store.stored import Stored
-from rangestore.store.updating import write_patch
+from rangestore.store.upkeep.patch import Patch
+from rangestore.store.upkeep.updating import write_patch
+from rangestore.store.writing.source import as_source
 
 
 def write(stored: Stored, given: Any, row: Any, col: Any, band: Any, progress: bool | None) -> None:

@@ -14,17 +14,17 @@ from rangestore.codecs.interface import Effort
 from rangestore.errors import OptionError
 from rangestore.output.progress import progress_bar
 from rangestore.sources.opening import open_source
-from rangestore.store.description import limit_passed
-from rangestore.store.destination import new_store
+from rangestore.store.backends.locations import open_objects
 from rangestore.store.layout import Layout
-from rangestore.store.metadata import metadata_objects
-from rangestore.store.objects import open_objects
-from rangestore.store.overview_levels import level_count
-from rangestore.store.overviews import write_overviews
-from rangestore.store.sharding import shard_of
-from rangestore.store.source import as_source
+from rangestore.store.metadata.description import limit_passed
+from rangestore.store.metadata.overview_levels import level_count
+from rangestore.store.metadata.record import metadata_objects
+from rangestore.store.overviews.writing import write_overviews
 from rangestore.store.stored import Stored
-from rangestore.store.writing import ChunkWriter, measure_peak
+from rangestore.store.writing.chunks import ChunkWriter, measure_peak
+from rangestore.store.writing.destination import new_store
+from rangestore.store.writing.sharding import shard_of
+from rangestore.store.writing.source import as_source
 
 
 def compress(

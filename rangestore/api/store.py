@@ -13,7 +13,7 @@ from rangestore.output import labelled, reprs
 from rangestore.output.files import PathLike, export_store
 from rangestore.output.suffixes import RASTER_SUFFIXES
 from rangestore.query.selection import Selection
-from rangestore.store.objects import open_objects
+from rangestore.store.backends.locations import open_objects
 from rangestore.store.reading import read_window
 from rangestore.store.stored import Stored
 from rangestore.store.summary import summarize
@@ -38,7 +38,7 @@ def reindex(
         variable: Which array of a group to index, if several have such a codec.
         storage_options: For the URL's object store.
     """
-    from rangestore.store import reindexing
+    from rangestore.store.upkeep import reindexing
 
     given = store._stored.objects if isinstance(store, Store) else None
     objects = given or open_objects(store, storage_options)
@@ -167,7 +167,7 @@ class Store:
         Returns:
             What is wrong, by the name of each bad chunk. It is empty for a sound store.
         """
-        from rangestore.store.verifying import find_problems
+        from rangestore.store.upkeep.verifying import find_problems
 
         return find_problems(self._stored.objects)
 

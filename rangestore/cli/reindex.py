@@ -16,8 +16,8 @@ def reindex(store: str, variable: str | None, as_json: bool) -> None:
     It also indexes an array that they wrote with a rangestore codec, and finishes an update or
     an overwrite that was interrupted while it was being moved into place.
     """
-    from rangestore.store import reindexing
-    from rangestore.store.locations import open_objects
+    from rangestore.store.backends.locations import open_objects
+    from rangestore.store.upkeep import reindexing
 
     outcome = reindexing.reindex(open_objects(store), variable)
     chunks, lost = len(outcome.entries), sorted(outcome.lost)

@@ -19,7 +19,7 @@ from rangestore.query.selection import Selection
 from rangestore.raster.description import Band, Raster
 from rangestore.raster.window import Window
 from rangestore.sources.base import Pixels
-from rangestore.store.conventions import window_transform
+from rangestore.store.metadata.conventions import window_transform
 from rangestore.store.reading import read_window
 from rangestore.store.stored import Stored
 

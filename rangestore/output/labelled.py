@@ -17,9 +17,9 @@ from rangestore.query.plan import plan_rows, within_limits
 from rangestore.query.selection import Selection
 from rangestore.raster.description import Raster
 from rangestore.raster.window import Window
-from rangestore.store import conventions
-from rangestore.store.conventions import GRID_MAPPING
 from rangestore.store.layout import Layout
+from rangestore.store.metadata import conventions
+from rangestore.store.metadata.conventions import GRID_MAPPING
 from rangestore.store.reading import physical_dtype
 from rangestore.store.stored import Stored
 

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from rangestore.query.selection import Selection
 from rangestore.raster.description import Raster
 from rangestore.raster.window import Window
-from rangestore.store.conventions import epsg_code, value_attributes
+from rangestore.store.metadata.conventions import epsg_code, value_attributes
 from rangestore.store.stored import Stored
 from rangestore.values.ranges import Bounds
 

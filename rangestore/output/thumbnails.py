@@ -13,7 +13,7 @@ from rangestore.kernels.bitmap import unpack_bitmap
 from rangestore.query.plan import plan
 from rangestore.query.selection import Selection
 from rangestore.raster.window import Window
-from rangestore.store.overview_reading import LevelReader, levels_of
+from rangestore.store.overviews.reading import LevelReader, levels_of
 from rangestore.store.reading import physical_values, read_window
 from rangestore.store.stored import ChunkFiles
 from rangestore.store.table import ChunkTable, Entry

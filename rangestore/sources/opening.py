@@ -118,7 +118,7 @@ def _names(source: Any) -> list[str]:
     for item in [source] if is_one else source:
         if not isinstance(item, kinds):
             raise SourceError(
-                f"Cannot take pixels from {'' if is_one else 'a collection of '}{type(item).__name__}. "
+                f"Cannot read {'' if is_one else 'a collection of '}{type(item).__name__}. "
                 "Give a path, a list of paths, an ndarray or a DataArray."
             )
         names.append(item.name if isinstance(item, DatasetReader) else os.fsdecode(item))

@@ -18,9 +18,9 @@ from typing import BinaryIO
 
 from rangestore.chunk.header import HEADER_BYTES, read_header
 from rangestore.errors import DamageError, StoreError
-from rangestore.store.array_document import read_array_document
+from rangestore.store.backends.objects import FolderObjects, Objects
 from rangestore.store.layout import Layout
-from rangestore.store.objects import FolderObjects, Objects
+from rangestore.store.metadata.array_document import read_array_document
 from rangestore.store.table import ChunkTable, Entry
 
 Stamp = tuple[int, ...]

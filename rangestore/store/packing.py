@@ -12,8 +12,8 @@ import numpy as np
 
 from rangestore.chunk.header import checksum
 from rangestore.errors import DamageError
+from rangestore.store.backends.objects import Objects
 from rangestore.store.layout import Layout
-from rangestore.store.objects import Objects
 from rangestore.store.table import Entry
 
 Encoded = tuple[Entry, bytes]

@@ -10,10 +10,10 @@ from rangestore.chunk.arrays import naming_damage
 from rangestore.chunk.header import HEADER_BYTES, read_header
 from rangestore.chunk.reader import Chunk
 from rangestore.errors import DamageError, StoreError
+from rangestore.store.backends.objects import FolderObjects, Objects, Ranges
 from rangestore.store.freshness import REINDEX, ChunkGuard, FolderWatch, Stamp, settled, stamp_of
 from rangestore.store.layout import Layout
-from rangestore.store.metadata import INDEX, Manifest, read_manifest, read_table
-from rangestore.store.objects import FolderObjects, Objects, Ranges
+from rangestore.store.metadata.record import INDEX, Manifest, read_manifest, read_table
 from rangestore.store.table import ChunkTable, Entry
 
 _MANIFESTS = {

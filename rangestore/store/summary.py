@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from rangestore.arrays import Array
+from rangestore.store.backends.objects import Objects
 from rangestore.store.layout import Layout
-from rangestore.store.metadata import metadata_objects
-from rangestore.store.objects import Objects
-from rangestore.store.overview_reading import overview_bytes
+from rangestore.store.metadata.record import metadata_objects
+from rangestore.store.overviews.reading import overview_bytes
 from rangestore.store.table import ChunkTable
 
 

@@ -15,8 +15,8 @@ import dask.threaded
 from dask.base import get_scheduler
 from dask.system import CPU_COUNT
 
-from rangestore.store.objects import Objects
-from rangestore.store.threads import THREADS, Item, Result, overlap
+from rangestore.store.backends.objects import Objects
+from rangestore.store.backends.threads import THREADS, Item, Result, overlap
 
 _MOST_IN_BATCH = 64
 

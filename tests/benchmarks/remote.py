@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 
 import rangestore
-from rangestore.store.locations import open_objects
+from rangestore.store.backends.locations import open_objects
 from tests.benchmarks.measuring import publish, table
 from tests.benchmarks.mosaic import merged_mosaic
 from tests.store.servers import FileServer, running, serving_s3

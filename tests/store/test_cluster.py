@@ -224,7 +224,7 @@ def test_compression_outlives_a_worker(client, tiff, tmp_path, shards):
 
 def test_a_query_outlives_a_worker(client, store, tmp_path):
     def arm(burn):
-        from rangestore.store.objects import FolderObjects
+        from rangestore.store.backends.objects import FolderObjects
 
         read = FolderObjects.get_ranges
         FolderObjects.get_ranges = lambda *arguments: burn() or read(*arguments)

@@ -14,7 +14,7 @@ import zarr
 
 import rangestore
 from rangestore import StoreError
-from rangestore.store import locking
+from rangestore.store.writing import locking
 from tests.store.checks import NODATA, compressed, contents, hills, in_every_form
 
 OLD, NEW = hills((64, 130)), hills((64, 130), 1) + 600

@@ -14,7 +14,7 @@ from rangestore.chunk.form import Form
 from rangestore.chunk.header import FORMAT_VERSION, join_sections
 from rangestore.codecs.registry import codec_names
 from rangestore.entropy.fields import FieldWriter
-from rangestore.store import consolidating
+from rangestore.store.metadata import consolidating
 from rangestore.store.table import ChunkTable, entry_of
 from tests.fuzz.mutation import Sections
 from tests.fuzz.seeds import seed_chunks

@@ -11,7 +11,7 @@ from obstore.store import HTTPStore
 
 import rangestore
 from rangestore.errors import DamageError, OptionError, StoreError
-from rangestore.store import remote
+from rangestore.store.backends import remote
 from tests.store.servers import FileServer, running
 from tests.support import terrain
 

@@ -9,9 +9,9 @@ import zarr
 
 import rangestore
 from rangestore import StoreError
-from rangestore.store import locking
-from rangestore.store.locations import open_objects
-from rangestore.store.transaction import transaction
+from rangestore.store.backends.locations import open_objects
+from rangestore.store.writing import locking
+from rangestore.store.writing.transaction import transaction
 from tests.store.checks import assert_holds, compressed, hills
 from tests.store.servers import serving_s3
 

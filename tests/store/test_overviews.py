@@ -12,7 +12,7 @@ from rasterio.transform import Affine, from_origin
 
 import rangestore
 from rangestore.cli import commands
-from rangestore.store.halving import halve
+from rangestore.store.overviews.halving import halve
 from tests.rasters import rasters
 from tests.support import terrain, voids
 

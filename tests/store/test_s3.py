@@ -10,8 +10,8 @@ from obstore.store import S3Store
 import rangestore
 from rangestore.cli import main
 from rangestore.errors import OptionError, StoreError
-from rangestore.store import remote
-from rangestore.store.locations import open_objects
+from rangestore.store.backends import remote
+from rangestore.store.backends.locations import open_objects
 from tests.store.servers import serving_s3
 from tests.support import terrain
 

@@ -1,0 +1,129 @@
+"""Objects behind a network: requests overlap, failures are retried, and Range may be ignored."""
+
+from __future__ import annotations
+
+import random
+import time
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from rangestore.errors import StoreError
+from rangestore.store.backends.objects import Objects, Ranges
+from rangestore.store.backends.recent import Recent
+from rangestore.store.backends.threads import overlap
+
+Result = TypeVar("Result")
+
+RETRIES = 4
+FIRST_PAUSE = 0.2
+"""Seconds at most before the first retry. Each pause doubles."""
+_LONGEST_PAUSE = 10.0
+_PASSING = (408, 429)
+"""Of the statuses under 500, those that another try may cure."""
+
+
+class RequestError(Exception):
+    """A request failed. The reason holds no secret."""
+
+    def __init__(self, reason: str, status: int | None = None) -> None:
+        super().__init__(reason)
+        self.status = status
+
+
+class RemoteObjects(Objects):
+    """Subclasses make single requests, and raise RequestError."""
+
+    gap = 1 << 13
+    is_remote = True
+
+    def __init__(self, retries: int = RETRIES) -> None:
+        self.retries = retries
+        self._wholes = Recent()
+        """What a server that ignores Range has sent, so that it is not sent for every range."""
+        self._honours_range: bool | None = None
+
+    @abstractmethod
+    def _get(self, key: str, span: tuple[int, int] | None) -> bytes | None:
+        """If a span is ignored, it gives the whole object, or fails with the status 200."""
+
+    def get(self, key: str) -> bytes | None:
+        try:
+            return self._request("read", key, self._get, key, None)
+        except StoreError as error:
+            # A bucket that may not be listed says 403 for a missing key, as this is in version 2.
+            refused = getattr(error.__cause__, "status", None) == 403
+            if refused and key == "zarr.json" and self._has_version_2_root():
+                return None
+            raise
+
+    def _has_version_2_root(self) -> bool:
+        try:
+            return self._get(".zmetadata", None) is not None
+        except RequestError:
+            return False
+
+    def get_ranges(self, key: str, ranges: Ranges) -> list[bytes] | None:
+        def get(span: tuple[int, int]) -> bytes | None:
+            return self._get_range(key, *span)
+
+        # Until a server is known to honour Range, each of these might fetch the whole object.
+        pieces = overlap(get, ranges, "ranges") if self._honours_range else list(map(get, ranges))
+        return None if None in pieces else pieces  # type: ignore[return-value]
+
+    def _get_range(self, key: str, start: int, end: int) -> bytes | None:
+        if start >= end:
+            return b""
+        if self._honours_range is False:
+            whole = self._wholes.get(key, self.get)
+            return None if whole is None else whole[start:end]
+        try:
+            data = self._request("read", key, self._get, key, (start, end))
+        except StoreError as error:
+            status = getattr(error.__cause__, "status", None)
+            if status == 416:
+                return b""  # The object ends before the range begins.
+            if status != 200:
+                raise
+            self._honours_range = False
+            return self._get_range(key, start, end)
+        if data is not None and len(data) > end - start:
+            self._honours_range = False
+            self._wholes.keep(key, data)
+            return data[start:end]
+        if data is not None and self._honours_range is None:
+            self._honours_range = True
+        return data
+
+    def _request(self, verb: str, key: str, send: Callable[..., Result], *arguments: Any) -> Result:
+        if verb != "read":
+            self._wholes.forget(key)
+        tries = 0
+        while True:
+            tries += 1
+            try:
+                return send(*arguments)
+            except RequestError as error:
+                status = error.status
+                if tries > self.retries or (status and status < 500 and status not in _PASSING):
+                    what = f"{key} of {self}" if key else str(self)
+                    often = f" in {tries} tries" if tries > 1 else ""
+                    raise StoreError(
+                        f"Cannot {verb} {what}{often}: {error}. {_remedy(status)}"
+                    ) from error
+            time.sleep(min(FIRST_PAUSE * 2 ** (tries - 1), _LONGEST_PAUSE) * random.uniform(0.5, 1))
+
+
+def _remedy(status: int | None) -> str:
+    if status in (401, 403):
+        return (
+            "Check the credentials, in storage_options or the AWS_* variables, and what they "
+            "allow. For a public bucket, set the storage option anon=true."
+        )
+    if status == 495:
+        return "Check the URL, or give its authority's PEM file in the storage option verify."
+    if status == 404:
+        return "Check the URL, and that its bucket exists."
+    if status is not None and status < 500 and status not in _PASSING:
+        return "Check the URL, and the region and endpoint in storage_options."
+    return "Check the URL and the network, and try again."

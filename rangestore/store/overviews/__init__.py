@@ -1,0 +1,1 @@
+"""Reduced levels of a store."""

@@ -1,0 +1,1 @@
+"""Updating, verifying and reindexing a store that exists."""

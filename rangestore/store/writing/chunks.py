@@ -1,0 +1,109 @@
+"""Encoding the regions of a source, and writing their chunks."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rangestore.arrays import Array
+from rangestore.chunk.settings import Settings, valid_pixels
+from rangestore.chunk.writer import finite_range, is_all_fill, write_chunk
+from rangestore.raster.window import Window
+from rangestore.sources.base import Pixels, Region, Source
+from rangestore.store.backends.objects import Objects
+from rangestore.store.layout import Layout
+from rangestore.store.packing import Encoded, pack
+from rangestore.store.table import Entry, entry_of
+from rangestore.store.writing.jobs import run_jobs
+from rangestore.values.keys import bits_of
+
+_FEW_CHUNKS = 64
+
+
+@dataclass(frozen=True)
+class ChunkWriter:
+    objects: Objects
+    layout: Layout
+    settings: Settings
+
+    def encode(self, number: int, values: Array, valid: Array | None) -> tuple[Entry, bytes] | None:
+        """None if the chunk needs no object."""
+        raster = self.layout.raster
+        band = raster.band(self.layout.place(number)[0])
+        settings = self.settings
+        if band.is_scaled:
+            settings = dataclasses.replace(settings, scale=band.scale, offset=band.offset)
+        values = np.ascontiguousarray(values, raster.dtype)
+        valid = valid_pixels(values, raster.nodata, valid)
+        if is_all_fill(values, valid, raster.fill_value):
+            return None
+        written = write_chunk(values, settings, valid, self.layout.form)
+        return entry_of(number, *written), written.data
+
+    def encode_region(self, region: Region, pixels: Pixels) -> list[Encoded]:
+        encoded = (self.encode(*chunk) for chunk in _chunks(self.layout, region, pixels))
+        return [chunk for chunk in encoded if chunk is not None]
+
+    def write(self, chunks: list[Encoded]) -> list[Entry]:
+        """Write new objects. A shard's chunks come all at once."""
+        by_key: dict[str, list[Encoded]] = defaultdict(list)
+        for chunk in chunks:
+            by_key[self.layout.key(chunk[0].number)].append(chunk)
+
+        def put(key: str) -> list[Entry]:
+            data, offsets = pack(self.layout, {entry.number: data for entry, data in by_key[key]})
+            self.objects.put(key, data)
+            return [entry._replace(offset=offsets[entry.number]) for entry, _ in by_key[key]]
+
+        return [entry for written in self.objects.each(put, list(by_key)) for entry in written]
+
+
+def measure_peak(layout: Layout, source: Source) -> float:
+    """The signal of a PSNR in physical units: 255 for uint8, and otherwise the raster's range."""
+    if layout.raster.dtype == np.uint8:
+        return 255.0 * abs(layout.raster.band(0).scale)
+    ends: list[float] = []
+    jobs = [[region] for region in source.regions(layout.chunk)]
+    run_jobs(source, jobs, functools.partial(_physical_ends, layout), list, ends.extend, None)
+    return max(ends, default=0.0) - min(ends, default=0.0)
+
+
+def _physical_ends(layout: Layout, region: Region, pixels: Pixels) -> list[float]:
+    ends = []
+    for number, values, valid in _chunks(layout, region, pixels):
+        band = layout.raster.band(layout.place(number)[0])
+        low, high = finite_range(values, valid_pixels(values, layout.raster.nodata, valid))
+        ends += [end * band.scale + band.offset for end in (low, high) if low <= high]
+    return ends
+
+
+def _chunks(layout: Layout, region: Region, pixels: Pixels) -> Iterator[tuple[int, Array, Any]]:
+    for at, plane in enumerate(region.planes):
+        mask = None if pixels.valid is None else pixels.valid[at]
+        for row, col in _places(layout, region.window, pixels.values[at], mask):
+            window = Window.of_block(row, col, layout.chunk, layout.raster.plane_shape)
+            part = window.within(region.window).slices
+            valid = None if mask is None else mask[part]
+            yield layout.number(plane, row, col), pixels.values[at][part], valid
+
+
+def _places(layout: Layout, window: Window, values: Array, mask: Array | None) -> Iterable[Any]:
+    """Rows and columns of a window's chunks. Among many, the empty ones are dropped all at once."""
+    raster, span = layout.raster, window.block_span(layout.chunk)
+    if span.size <= _FEW_CHUNKS:
+        return window.blocks(layout.chunk)
+    values = np.ascontiguousarray(values, raster.dtype)
+    if (valid := valid_pixels(values, raster.nodata, mask)) is None:
+        return window.blocks(layout.chunk)
+    used = valid | (bits_of(values) != bits_of(np.array([raster.fill_value], raster.dtype)))
+    if not used.any():
+        return ()
+    for axis, side in enumerate(layout.chunk):
+        used = np.logical_or.reduceat(used, np.arange(0, used.shape[axis], side), axis)
+    return (np.argwhere(used) + span[:2]).tolist()

@@ -1,0 +1,45 @@
+"""A store as the source of another, with its mask, tags and geometry, which plain Zarr lacks."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from rangestore.errors import DamageError, StoreError
+from rangestore.sources.base import Pixels, Region
+from rangestore.sources.layout import Block, BlockSource, Footprints
+from rangestore.sources.values import chosen_nodata
+from rangestore.store.backends.locations import open_objects
+from rangestore.store.backends.objects import FolderObjects
+from rangestore.store.reading import read_window
+from rangestore.store.stored import Stored
+
+
+class StoreSource(BlockSource):
+    def __init__(self, stored: Stored, nodata: float | None) -> None:
+        self._files, self._table = stored.files, stored.table()
+        self.raster = stored.raster
+        if nodata is not None:  # What was missing stays so.
+            held = chosen_nodata(nodata, self.raster.dtype)
+            self.raster = replace(self.raster, nodata=held, masked=True)
+        self.block = Block(1, *stored.layout.chunk)
+        self.footprints = Footprints({stored.layout.window(e.number) for e in self._table.rows()})
+        if isinstance(stored.objects, FolderObjects):
+            self.paths = (Path(str(stored.objects)),)
+
+    def read(self, region: Region) -> Pixels:
+        return read_window(self._files, self._table, *region, self.raster.masked, threads=False)
+
+
+def as_source(source: Any, nodata: float | None) -> Any:
+    """A source for an open store or the folder of one. Anything else is handed back."""
+    if isinstance(source, str | os.PathLike) and Path(source, "index").is_dir():
+        try:
+            source = Stored(open_objects(source))
+        except DamageError:
+            raise
+        except StoreError:  # Some other folder.
+            return source
+    return StoreSource(source, nodata) if isinstance(source, Stored) else source
