@@ -14,6 +14,11 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """These compile every decoder anew, so they must not be left until the other cores are idle."""
+    items.sort(key=lambda item: item.path.parent.name not in ("fuzz", "frozen"))
+
+
 @pytest.fixture(scope="session")
 def data():
     """The folder of real rasters."""

@@ -62,14 +62,14 @@ def code_to_rate(job: Job, codec: Codec | None, bpp: float) -> Trial | None:
     found = [
         search(each) for each in ([codec] if codec else [Predictive(), *rivals(job, bpp, False)])
     ]
-    trials = [trial for trial in found if trial is not None]
-    if trials and (level := _code_mean(job)):
-        # At a rate too low to reach, a huge step is worse than keeping only the mean.
-        better = [trial for trial in trials if trial.errors.squared <= level.errors.squared]
-        trials = better or [level]
-    return min(
-        trials, key=lambda trial: (max(abs(miss(trial)), 0.025), trial.errors.squared), default=None
+    best = min(
+        (trial for trial in found if trial is not None),
+        key=lambda trial: (max(abs(miss(trial)), 0.025), trial.errors.squared),
+        default=None,
     )
+    # At a rate too low to reach, a huge step can be worse than keeping only the mean.
+    level = _code_mean(job) if best is not None and abs(miss(best)) > 0.03 else None
+    return level if best and level and level.errors.squared < best.errors.squared else best
 
 
 def _code_mean(job: Job) -> Trial | None:

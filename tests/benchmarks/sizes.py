@@ -53,6 +53,7 @@ def srtm(data):
         pieces = peers.pieces_of(path)
         sizes = totals(pieces, peers.lossless_sizes)
         sizes |= {"default": store_bytes(path), "max": store_bytes(path, effort="max")}
+        sizes |= {"chunks": our_bytes(pieces), "max chunks": our_bytes(pieces, effort="max")}
         sums += sizes
         filled = [piece.filled() for piece in pieces]
         speed["JPEG XL"] += seconds(peers.jpeg_xl, filled)
@@ -68,16 +69,17 @@ def srtm(data):
         'Ours, `effort="max"`',
     ]
     results = [
-        ["Default ÷ JPEG XL", "at most 1.03", f"{sums['default'] / sums['JPEG XL']:.3f}"],
-        [
-            "Default ÷ ZSTD 9 with predictor",
-            "at most 0.68",
-            f"{sums['default'] / sums['ZSTD']:.3f}",
-        ],
-        ["Max ÷ JPEG XL", "at most 0.97", f"{sums['max'] / sums['JPEG XL']:.3f}"],
-        ["Max's encoding speed ÷ JPEG XL's", "above 1", f"{speed['JPEG XL'] / speed['max']:.2f}"],
+        [name, f"at most {target}", *(f"{sums[size] / sums[peer]:.3f}" for size in ours)]
+        for name, target, ours, peer in (
+            ("Default ÷ JPEG XL", 1.03, ("chunks", "default"), "JPEG XL"),
+            ("Default ÷ ZSTD 9 with predictor", 0.68, ("chunks", "default"), "ZSTD"),
+            ("Max ÷ JPEG XL", 0.97, ("max chunks", "max"), "JPEG XL"),
+        )
     ]
-    return table(header, rows) + "\n" + table(["Five whole stores", "Target", "Result"], results)
+    ratios = table(["All five tiles", "Target", "Chunks", "Whole stores"], results)
+    faster = speed["JPEG XL"] / speed["max"]
+    note = f"Max encodes {faster:.2f} times as fast as JPEG XL (target: above 1)."
+    return f"{table(header, rows)}\n{ratios}\n{note}"
 
 
 def floats(data):

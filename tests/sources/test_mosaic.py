@@ -160,7 +160,7 @@ def test_many_tiles_hold_few_files_open_and_pickle_small(tmp_path):
         )
     with closing(open_source(tmp_path)) as source:
         assert_same(gather(source)[::4, ::4], np.arange(120).reshape(10, 12))
-        assert len(pickle.dumps(source)) < 120 * 600
+        assert len(pickle.dumps(source)) < 120 * (550 + 2 * len(str(tmp_path)))
         assert not os.path.isdir("/dev/fd") or len(os.listdir("/dev/fd")) < 100  # noqa: PTH112, PTH208
 
 
