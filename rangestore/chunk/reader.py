@@ -29,6 +29,8 @@ Fetch = Callable[[Sequence[tuple[int, int]]], Sequence[bytes]]
 
 _BATCH = 32
 """Tiles decoded at a time, so that their integers stay in the CPU's cache."""
+_LONG_BATCH = 256
+"""For a caller whose kernel is quick, so that waiting for the GIL costs more than the cache."""
 _WHOLE = np.zeros(1, np.int64)
 
 
@@ -165,7 +167,7 @@ class Chunk:
 
     def tiles(self, tiles: Array) -> Iterator[tuple[Array, Array]]:
         """Batches of tile numbers, which must rise, with their integers [tile, row, column]."""
-        return _batches(self._decoder(tiles), tiles) if len(tiles) else iter(())
+        return _batches(self._decoder(tiles), tiles, _LONG_BATCH) if len(tiles) else iter(())
 
     def _decoder(self, tiles: Array) -> TileDecoder:
         """Fetch and check what these tiles need."""
@@ -219,9 +221,11 @@ class Chunk:
         return pieces
 
 
-def _batches(decode: TileDecoder, tiles: Array) -> Iterator[tuple[Array, Array]]:
-    for at in range(0, len(tiles), _BATCH):
-        batch = tiles[at : at + _BATCH]
+def _batches(
+    decode: TileDecoder, tiles: Array, size: int = _BATCH
+) -> Iterator[tuple[Array, Array]]:
+    for at in range(0, len(tiles), size):
+        batch = tiles[at : at + size]
         integers = decode(batch)
         if integers.shape != (len(batch), TILE, TILE):
             raise DamageError(f"its codec gave tiles of the shape {integers.shape}")

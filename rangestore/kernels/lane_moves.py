@@ -113,7 +113,8 @@ def transpose(
             moved[first + 1] = builder.add(values[first + 1], builder.add(step, step.type(col)))
             return address(context, builder, signature, moved, vector, side, first)
 
-        for top, left in itertools.product(range(0, LANES, side), repeat=2):
+        # A target's cache lines are finished first, since rows far apart can evict each other.
+        for left, top in itertools.product(range(0, LANES, side), repeat=2):
             rows = [builder.load(pointer(0, top + row, left), align=4) for row in range(side)]
             for row, turned in enumerate(turn(builder, rows)):
                 builder.store(turned, pointer(3, left + row, top), align=4)

@@ -70,14 +70,7 @@ class Ground:
     def _row_areas(self, window: Window) -> Array | None:
         if self.crs is None:
             return np.full(window.shape[0], self.flat)
-        earth, (a, b, _, d, e, f) = _earth(self.crs, threading.get_ident()), self.transform
-        if earth.to_angles is not None or b or d:
-            return None
-        edges = (f + e * np.arange(window.top, window.bottom + 1)) * earth.unit
-        sine, eccentricity = np.sin(edges.clip(-math.pi / 2, math.pi / 2)), earth.eccentricity
-        zone = np.arctanh(eccentricity * sine) / eccentricity if eccentricity else sine
-        zone = zone + sine / (1 - (eccentricity * sine) ** 2)
-        return np.abs(np.diff(zone) * a * earth.unit) * earth.radius**2 * (1 - eccentricity**2) / 2
+        return _zone_areas(self.crs, self.transform, window.top, window.bottom)
 
     def _nodes(self, window: Window) -> tuple[Array, int]:
         """Areas at every row and every `spacing`th column."""
@@ -109,6 +102,19 @@ class Ground:
         with np.errstate(invalid="ignore"):
             sides = point(0, reach) - point(0, -reach), point(reach, 0) - point(-reach, 0)
             return np.linalg.norm(np.cross(*sides), axis=-1) / (2 * reach) ** 2
+
+
+@functools.lru_cache(maxsize=16)
+def _zone_areas(crs: str, transform: Transform, top: int, bottom: int) -> Array | None:
+    """A pixel's in each row, if rows follow parallels. Chunks side by side share the result."""
+    earth, (a, b, _, d, e, f) = _earth(crs, threading.get_ident()), transform
+    if earth.to_angles is not None or b or d:
+        return None
+    edges = (f + e * np.arange(top, bottom + 1)) * earth.unit
+    sine, eccentricity = np.sin(edges.clip(-math.pi / 2, math.pi / 2)), earth.eccentricity
+    zone = np.arctanh(eccentricity * sine) / eccentricity if eccentricity else sine
+    zone = zone + sine / (1 - (eccentricity * sine) ** 2)
+    return np.abs(np.diff(zone) * a * earth.unit) * earth.radius**2 * (1 - eccentricity**2) / 2
 
 
 def _interpolate(nodes: Array, spacing: int, count: int) -> Array:

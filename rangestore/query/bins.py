@@ -105,10 +105,13 @@ def _histogram(
     area_bits = 63 - pixel_bits
     base, spread = float(weights[0].min()), float(np.ptp(weights[0]))
     steps = (2.0 ** min(area_bits - pixel_bits, 50) - 2 * SLACK) / (spread or base or 1.0)
-    histogram = np.zeros(COPIES << (span - 1).bit_length(), np.int64)
-    packing = least, 1 << area_bits, base, steps
+    copies = 16 if span <= 1 << 9 else 8 if span <= 1 << 11 else 2
+    histogram = np.zeros(copies << (span - 1).bit_length(), np.int64)
+    packing = least, copies, 1 << area_bits, base, steps
+    entries = np.empty((TILE, TILE), np.uint32)
     for tiles, integers in chunk.tiles(occupied_tiles(coded)):
-        add_to_histogram(integers, (tiles, coded), weights, packing, histogram)
-    packed = reduce(np.add, (histogram[copy : span * COPIES : COPIES] for copy in range(COPIES)))
+        words = integers.astype(np.int32, copy=False)  # Only their low bits matter.
+        add_to_histogram(words, (tiles, coded), weights, packing, entries, histogram)
+    packed = reduce(np.add, (histogram[copy : span * copies : copies] for copy in range(copies)))
     counts, shares = packed >> area_bits, packed & ((1 << area_bits) - 1)
     return counts, counts * base + (shares - counts * SLACK) / steps

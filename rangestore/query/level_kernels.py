@@ -9,13 +9,16 @@ from __future__ import annotations
 import numpy as np
 
 from rangestore.arrays import Array
+from rangestore.kernels import lanes
 from rangestore.kernels.bitmap import TILE
 from rangestore.kernels.compile import inline, kernel
+from rangestore.kernels.lanes import LANES
 
 COPIES = 4
 SLACK = 64
 """Rounding a slope moves a pixel's share by less than this."""
 BUCKETS = 1 << 14
+_EACH_LANE = np.arange(LANES, dtype=np.int32)
 
 
 @inline
@@ -29,34 +32,39 @@ def add_to_histogram(
     integers: Array,
     places: tuple[Array, Array],
     weights: tuple[Array, int],
-    packing: tuple[int, int, float, float],
+    packing: tuple[int, int, int, float, float],
+    entries: Array,
     histogram: Array,
 ) -> None:
     """One addition a pixel gives both count and area: `one`, plus the area in steps above `base`.
 
-    `histogram` has `COPIES` entries for each integer from `least` on. Its length is a power of 2.
+    `histogram` has `copies` entries for each integer from `least` on. Both are powers of 2.
+    `entries` is a uint32 tile to work in.
     """
-    (tiles, bitmap), (knots, piece), (least, one, base, steps) = places, weights, packing
-    wrap = np.uint64(len(histogram) - 1)  # Whatever was decoded stays in bounds.
+    (tiles, bitmap), (knots, piece), (least, copies, one, base, steps) = places, weights, packing
+    wrap = len(histogram) - 1  # Whatever was decoded stays in bounds.
+    offsets = (lanes.load(_EACH_LANE, 0) & copies - 1) - least * copies
     for slot in range(len(tiles)):
         top, left = tiles[slot] // bitmap.shape[1] * TILE, tiles[slot] % bitmap.shape[1] * TILE
+        for at in range(0, TILE * TILE, LANES):
+            integer = lanes.load(integers, slot * TILE * TILE + at)
+            lanes.store(entries, at, integer * copies + offsets & wrap)
         for first in range(0, TILE, piece):
             knot = (left + first) // piece
             for y in range(top, top + TILE):
-                word, row = piece_bits(bitmap, y, left + first, piece), integers[slot, y - top]
+                word, row = piece_bits(bitmap, y, left + first, piece), entries[y - top]
                 if not word:
                     continue
                 share = one + SLACK + np.int64(np.rint((knots[y, knot] - base) * steps))
                 slope = np.int64(np.rint((knots[y, knot + 1] - knots[y, knot]) * (steps / piece)))
                 if word == -1:
                     for x in range(TILE):
-                        place = (np.int64(row[x]) - least) * COPIES + x % COPIES
-                        histogram[np.uint64(place) & wrap] += share
+                        histogram[row[x]] += share
                         share += slope
                 else:
                     for x in range(piece):
-                        place = (np.int64(row[np.uint64(first + x)]) - least) * COPIES + x % COPIES
-                        histogram[np.uint64(place) & wrap] += (share + slope * x) * (word >> x & 1)
+                        added = (share + slope * x) * (word >> x & 1)
+                        histogram[row[np.uint64(first + x)]] += added
 
 
 @inline

@@ -20,7 +20,7 @@ def levels_row(name, store, clock):
     info = store.info()
     levels = np.linspace(info["min"], info["max"], 100)
     assert store.levels(levels)["count"].iloc[-1] == info["valid_pixels"]
-    ours, decode = best_seconds(lambda: store.levels(levels), store.read, clock=clock)
+    ours, decode = best_seconds(lambda: store.levels(levels), store.read, repeats=15, clock=clock)
     result = f"{ours / decode:.2f} ({ours * 1000:.0f} ms against {decode * 1000:.0f} ms)"
     size = f"{math.prod(store.shape) / 1e6:.1f} Mpx of {store.dtype}"
     return f"100 levels of {name} ({size}), over one full decode", "below 1.30", result
