@@ -14,7 +14,7 @@ from rangestore.arrays import Array, DType, Shape
 from rangestore.raster.window import Window
 from rangestore.sources import cf, header
 from rangestore.sources.base import REGION_PIXELS, Pixels, Region
-from rangestore.sources.handles import Address
+from rangestore.sources.handles import UNPLACED, Address
 from rangestore.sources.layout import Block, BlockSource
 from rangestore.sources.scratch import Scratch
 from rangestore.sources.spool import Spool
@@ -48,8 +48,7 @@ class FileSource(BlockSource):
             is_sequential = header.is_sequential(dataset, self.block)
         if self.driver == "GTiff" and not self.raster.masked:
             # Looking up the CRS is most of the cost of opening a small tile again.
-            unplaced = (*address.settings, ("GDAL_GEOREF_SOURCES", "NONE"))
-            self.address = address._replace(settings=unplaced)
+            self.address = address._replace(settings=(*address.settings, UNPLACED))
         self._spool = Spool(self.raster, scratch) if is_sequential else None
         self._block_rows = self.block.height
         if is_sequential:

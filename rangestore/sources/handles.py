@@ -23,6 +23,9 @@ IDLE_DATASETS = 16
 SETTINGS = {"CPL_VSIL_GZIP_WRITE_PROPERTIES": "NO", "VRT_SHARED_SOURCE": "0"}
 """Leave no file beside a source, and let no two threads meet in one tile of a VRT."""
 
+UNPLACED = ("GDAL_GEOREF_SOURCES", "NONE")
+"""The setting that opens a GeoTIFF for its pixels alone."""
+
 _opening = threading.Lock()
 
 
@@ -36,11 +39,19 @@ class Address(NamedTuple):
     """GDAL configuration options, in force while it is opened and read."""
 
 
-def _open(name: str) -> DatasetReader:
+class _Unplaced(DatasetReader):
+    def read_transform(self) -> list[float]:
+        """rasterio would warn, and no filter is safe from what other threads do to the filters."""
+        return [0.0, 1.0, 0.0, 0.0, 0.0, 1.0]
+
+
+def _open(address: Address) -> DatasetReader:
+    if UNPLACED in address.settings and Path(address.name).is_file():
+        return _Unplaced(address.name)
     # Warning filters are global, so only one thread may change them at a time.
     with _opening, warnings.catch_warnings():
         warnings.simplefilter("ignore", NotGeoreferencedWarning)
-        return rasterio.open(name)
+        return rasterio.open(address.name)
 
 
 @contextmanager
@@ -107,7 +118,7 @@ class Handles:
         is_local = Path(address.name).is_absolute() and not address.name.startswith("/vsi")
         environment = rasterio.Env(session=DummySession() if is_local else None, **settings)
         with _readable(address.label), environment, block_cache.bounded(cache_need):
-            dataset = self._take(address) or _open(address.name)
+            dataset = self._take(address) or _open(address)
             try:
                 yield dataset
             except BaseException:
