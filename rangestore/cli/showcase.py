@@ -80,21 +80,23 @@ def _draw(store: rangestore.Store, low: float, high: float, path: Path) -> None:
     west, south, east, north = array_bounds(rows, cols, store.transform)
     placed = {"extent": (west, east, south, north), "aspect": 1 / np.cos(np.radians(north))}
     relief = LightSource(315, 45).hillshade(elevation, dx=75, dy=92, vert_exag=2)
-    figure = Figure(figsize=(13, 5.2), layout="constrained")
+    figure = Figure(figsize=(11.5, 5.4))
+    figure.subplots_adjust(0.07, 0.22, 0.98, 0.93, wspace=0.08)
     panels = figure.subplots(1, 3, sharey=True)
     for axes in panels:
         axes.imshow(relief, cmap="gray", vmin=-0.4, vmax=1, **placed)
         axes.set_xlabel("longitude")
         axes.locator_params(nbins=4)
     terrain = panels[0].imshow(elevation, cmap="terrain", vmin=0, alpha=0.6, **placed)
-    figure.colorbar(terrain, ax=panels[0], location="bottom", label="elevation, m", shrink=0.8)
+    bar = panels[0].inset_axes((0.05, -0.19, 0.9, 0.035))
+    figure.colorbar(terrain, bar, orientation="horizontal", label="elevation, m")
     cells = query.cells().to_numpy().repeat(tall, axis=0).repeat(wide, axis=1)[:rows, :cols]
     colours = {"boundary: decoded": "#f0a030", "inside: not decoded": "#1f5fbf"}
     palette = {"cmap": ListedColormap(list(colours.values())), "vmin": 1, "vmax": 2, "alpha": 0.8}
     for axes, classes in (panels[1], cells), (panels[2], 2 * query.mask().to_numpy()):
         axes.imshow(np.ma.masked_equal(classes, 0), interpolation="nearest", **palette, **placed)
     patches = [Patch(color=colour, label=label) for label, colour in colours.items()]
-    panels[1].legend(handles=patches, loc="upper center", bbox_to_anchor=(0.5, -0.13), ncols=2)
+    panels[1].legend(handles=patches, loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=2)
     panels[0].set(title="Jacksboro fault, Tennessee", ylabel="latitude")
     panels[1].set_title("Cells that the DC terms alone select")
     panels[2].set_title(f"Exactly {low:g} to {high:g} m")

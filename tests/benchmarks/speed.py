@@ -20,6 +20,7 @@ from matplotlib.figure import Figure
 
 import rangestore
 import rangestore.numcodecs
+from rangestore.chunk.memory import forget
 from tests.benchmarks import peers
 from tests.benchmarks.measuring import PICTURES, best_seconds, data_folder, publish, table
 from tests.benchmarks.mosaic import merged_mosaic
@@ -33,7 +34,7 @@ def row(job, peer, theirs, ours, target):
         f"{1e3 * seconds:.3g} ms" if seconds < 1 else f"{seconds:.2f} s"
         for seconds in (theirs, ours)
     )
-    return [job, peer, *times, f"{theirs / ours:.2f}", f"at least {target}"]
+    return [job, peer, *times, f"{theirs / ours:.2f}", f"at least {target}" if target else ""]
 
 
 def timed_codecs(codecs, pieces, repeats):
@@ -48,7 +49,7 @@ def timed_codecs(codecs, pieces, repeats):
     ]
     pixels = sum(piece.values.size for piece in pieces)
     times = zip(
-        best_seconds(*encoders, repeats=2), best_seconds(*decoders, repeats=repeats), strict=True
+        best_seconds(*encoders, repeats=3), best_seconds(*decoders, repeats=repeats), strict=True
     )
     return {
         name: (
@@ -86,7 +87,7 @@ def chunks(data):
             lambda stream: imagecodecs.jpegxl_decode(stream, numthreads=1),
         ),
     }
-    found = timed_codecs(codecs, pieces, 12)
+    found = timed_codecs(codecs, pieces, 20)
     plot_codecs(found)
     floats = [
         piece for path in sorted((data / "dem").glob("*.tif")) for piece in peers.pieces_of(path)
@@ -185,7 +186,7 @@ def jobs(data):
     ]
     top = [lambda: (lazy >= 1200).sum().compute(), lambda: store.query(1200).count()]
     assert all(len({int(job()) for job in same}) == 1 for same in (middle, top))
-    scan, skip, count = best_seconds(*middle, repeats=15)
+    scan, skip, count, first = best_seconds(*middle, lambda: (forget(), middle[2]()), repeats=15)
     corners = np.random.default_rng(0).integers(0, np.array(store.shape) - 256, (50, 2)).tolist()
     windows = [np.s_[top : top + 256, left : left + 256] for top, left in corners]
     parts = best_seconds(
@@ -199,6 +200,9 @@ def jobs(data):
             row("The same", "rasterio", by_rasterio, ours, 1),
             row("Count 100 to 800 m", "Dask scan of default Zarr", scan, count, 10),
             row("The same", "Threaded scan that skips chunks", skip, count, 4),
+            row(
+                "The same, with no index parsed yet", "Dask scan of default Zarr", scan, first, None
+            ),
             row(
                 "Count above 1200 m",
                 "Dask scan of default Zarr",
