@@ -24,6 +24,8 @@ def reindex(store: str, variable: str | None, as_json: bool) -> None:
     if as_json:
         print_json({"chunks": chunks, "rewritten": outcome.rewritten, "gone": lost})
         return
+    for name in sorted(outcome.changed):
+        click.echo(f"{name}: it has changed, and is indexed as it is now")
     for name in lost:
         click.echo(f"{name}: it is gone, so its pixels now hold the array's fill value")
     click.echo(f"{store}: chunks indexed: {chunks:,}, rewritten losslessly: {outcome.rewritten:,}")

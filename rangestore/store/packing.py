@@ -11,7 +11,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from rangestore.chunk.header import checksum
-from rangestore.errors import DamageError
+from rangestore.errors import DamageError, StoreError
 from rangestore.store.backends.objects import Objects
 from rangestore.store.layout import Layout
 from rangestore.store.table import Entry
@@ -19,6 +19,10 @@ from rangestore.store.table import Entry
 Encoded = tuple[Entry, bytes]
 _EMPTY = 2**64 - 1
 _SLOT_BYTES = 16
+
+
+class UnreadableError(StoreError):
+    """The system refuses an object, as it does for a bad sector."""
 
 
 def put_chunks(
@@ -68,7 +72,13 @@ def pack(layout: Layout, chunks: Mapping[int, bytes]) -> tuple[bytes, dict[int, 
 
 def stored_chunks(objects: Objects, layout: Layout, key: str) -> dict[int, tuple[int, bytes]]:
     """By number, the offset and bytes of each chunk in an object. Empty if there is no object."""
-    data = objects.get(key)
+    try:
+        data = objects.get(key)
+    except OSError as error:
+        raise UnreadableError(
+            f"Cannot read {key} of {objects}: {error.strerror or error}. Check the disk and the "
+            "file's permissions, or restore it from a copy."
+        ) from error
     if data is None:
         return {}
     if layout.shard is None:

@@ -43,13 +43,17 @@ class ChunkFiles:
                 raise DamageError(f"{name} is missing. {REINDEX}")
             return pieces
 
-        with naming_damage(name):
-            [head] = fetch([(0, first_read or entry.directory_end)])
-            if not check_header(head, entry):
-                raise DamageError(f"{name} is not the one that was indexed. {REINDEX}")
-            chunk = Chunk(head, fetch, self.objects.gap, remember=True)
-            check_place(chunk, self.layout, entry.number)
-            yield chunk
+        try:
+            with naming_damage(name):
+                [head] = fetch([(0, first_read or entry.directory_end)])
+                if not check_header(head, entry):
+                    raise DamageError(f"{name} is not the one that was indexed. {REINDEX}")
+                chunk = Chunk(head, fetch, self.objects.gap, remember=True)
+                check_place(chunk, self.layout, entry.number)
+                yield chunk
+        except DamageError:
+            self.objects.forget()  # It may be restored before the next question.
+            raise
 
 
 def check_header(head: bytes, entry: Entry) -> bool:
@@ -124,6 +128,7 @@ class Stored:
         changed = manifest[1:] != self.manifest[1:]
         if changed:
             self.manifest, self._loaded = manifest, None
+            self.objects.forget()
         return changed
 
     def _load(self) -> tuple[ChunkTable, FolderWatch | None]:

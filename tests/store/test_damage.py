@@ -206,3 +206,15 @@ def test_a_codec_name_in_a_chunk_is_never_imported(tmp_path, monkeypatch):
     renamed = sections._replace(index=sections.index.replace(b"predictive", b"tripwire__"))
     with pytest.raises(rangestore.MissingDependencyError, match="tripwire__"):
         decode_array(renamed.joined())
+
+
+def test_a_file_that_cannot_be_read_is_named_among_the_others(tmp_path):
+    store = compressed(tmp_path / "s")
+    for key in "0/0", "2/1":
+        (tmp_path / "s/data/c" / key).unlink()
+    (tmp_path / "s/data/c/0/0").mkdir()
+    problems = store.verify()
+    assert list(problems) == ["data/c/0/0", "data/c/2/1"]
+    assert "cannot be read" in problems["data/c/0/0"]
+    with pytest.raises(DamageError, match=r"data/c/0/0 \(it cannot be read"):
+        rangestore.reindex(tmp_path / "s")

@@ -1,6 +1,8 @@
 import dask
+import dask.array
 import numpy as np
 import pytest
+import xarray
 import zarr
 
 import rangestore
@@ -140,3 +142,40 @@ def test_an_empty_folder_and_a_link_are_written_through(tmp_path):
     compressed(tmp_path / "link", TALL, overwrite=True)
     assert (tmp_path / "link").is_symlink()
     assert_holds(rangestore.open(tmp_path / "real"), TALL)
+
+
+@pytest.mark.parametrize(
+    "lazy",
+    [
+        lambda path: rangestore.open(path).to_xarray() + 1,
+        lambda path: xarray.open_dataset(path, engine="rangestore")["data"][:99],
+        lambda path: xarray.open_zarr(path)["data"],
+        lambda path: xarray.open_zarr(path, chunks=None)["data"],
+        lambda path: dask.array.from_zarr(str(path / "data")),
+    ],
+)
+def test_the_store_behind_a_lazy_source_is_not_overwritten(tmp_path, lazy):
+    store = compressed(tmp_path / "s")
+    with pytest.raises(StoreError, match="the source"):
+        rangestore.compress(lazy(tmp_path / "s"), tmp_path / "s", max_error=9, overwrite=True)
+    assert_holds(store, hills())
+    compressed(tmp_path / "other")
+    rangestore.compress(lazy(tmp_path / "s"), tmp_path / "other", overwrite=True)
+
+
+def test_resuming_an_overwrite_does_not_drop_a_later_update_unasked(tmp_path):
+    store = compressed(tmp_path / "s")
+    interrupt(tmp_path / "s", overwrite=True)
+    store.write(hills() + 1)
+    with pytest.raises(StoreError, match=r"was updated.*--overwrite"):
+        compressed(tmp_path / "s", TALL, codec=Counter(), resume=True)
+    assert_holds(store, hills() + 1)
+    store = compressed(tmp_path / "s", TALL, codec=(c := Counter()), resume=True, overwrite=True)
+    assert c.count == 4
+    assert_holds(store, TALL)
+
+
+def test_an_incomplete_source_says_how_to_finish_it(tmp_path):
+    interrupt(tmp_path / "s")
+    with pytest.raises(StoreError, match=r"incomplete.*--resume"):
+        rangestore.compress(tmp_path / "s", tmp_path / "copy")

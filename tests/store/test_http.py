@@ -208,3 +208,30 @@ def test_mistakes_are_explained(server):
         deaf.bind(("127.0.0.1", 0))
         with pytest.raises(StoreError, match="in 5 tries"):
             rangestore.open(f"http://127.0.0.1:{deaf.getsockname()[1]}/plain")
+
+
+def test_copies_of_whole_objects_do_not_outlive_a_change(server, folder):
+    server.honours_range = False
+    local = rangestore.compress(VALUES[:64, :64], folder / "changing")
+    store = rangestore.open(f"{server.url}/changing")
+    store.query(VALUES[:64, :64].mean()).count()
+    local.write(np.full((3, 3), 9000), 0, 0)
+    assert store.query(9000).count() == 9
+    local.write(np.full((4, 4), 9000), 0, 0)
+    chunk = folder / "changing/data/c/0/0"
+    sound = chunk.read_bytes()
+    chunk.write_bytes(sound[:-9])
+    with pytest.raises(DamageError, match="c/0/0"):
+        store.read()
+    chunk.write_bytes(sound)
+    np.testing.assert_array_equal(store.read(), local.read())
+
+
+def test_a_store_at_a_url_is_a_source_with_its_mask_and_its_checks(server, folder, tmp_path):
+    values = np.ma.masked_greater(VALUES[:64, :128], VALUES[:64, :128].mean())
+    rangestore.compress(values, folder / "source.zarr", chunks=64)
+    copy = rangestore.compress(f"{server.url}/source.zarr", tmp_path / "copy")
+    np.testing.assert_array_equal(copy.read(masked=True).mask, values.mask)
+    server.fault = lambda path: 404 if "/data/c/" in path else None
+    with pytest.raises(DamageError, match="is missing"):
+        rangestore.compress(f"{server.url}/source.zarr", tmp_path / "holed")

@@ -239,3 +239,33 @@ def test_nothing_is_made_where_there_is_no_store(tmp_path):
     with pytest.raises(StoreError, match="no Zarr store"):
         rangestore.reindex(tmp_path / "s")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("zarr_format", "key", "left"),
+    [
+        (3, "zarr.json", None),
+        (3, "data/zarr.json", None),
+        (3, "data/zarr.json", '{"sha'),
+        (2, "data/.zarray", None),
+        (2, "data/.zattrs", ""),
+    ],
+)
+def test_a_lost_document_is_restored(tmp_path, zarr_format, key, left):
+    compressed(tmp_path / "s", zarr_format=zarr_format)
+    document = tmp_path / "s" / key
+    document.unlink()
+    if left is not None:
+        document.write_text(left)
+    with pytest.raises(DamageError, match="reindex"):
+        rangestore.open(tmp_path / "s").query().count()
+    assert_holds(rangestore.reindex(tmp_path / "s"), hills())
+    np.testing.assert_array_equal(plain(tmp_path / "s")[:], hills())
+
+
+def test_the_command_lists_the_chunks_that_changed(tmp_path, capsys):
+    compressed(tmp_path / "s")
+    plain(tmp_path / "s")[70, 3] = 4000
+    status, out, _ = run(capsys, "reindex", tmp_path / "s")
+    assert status == 0
+    assert [line.split(":")[0] for line in out.splitlines()[:-1]] == ["data/c/1/0"]

@@ -58,6 +58,9 @@ class Objects(ABC):
         """Map a function that makes requests, with overlap where that pays."""
         return overlap(function, items) if self.is_remote else [function(item) for item in items]
 
+    def forget(self) -> None:  # noqa: B027
+        """Drop any copies of objects that are kept here, since the store has changed."""
+
     def require_writable(self) -> None:
         if not self.is_writable:
             raise StoreError(

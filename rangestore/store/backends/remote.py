@@ -57,6 +57,9 @@ class RemoteObjects(Objects):
                 return None
             raise
 
+    def forget(self) -> None:
+        self._wholes = Recent()
+
     def _has_version_2_root(self) -> bool:
         try:
             return self._get(".zmetadata", None) is not None

@@ -48,7 +48,9 @@ def read_json(objects: Objects, key: str) -> Json | None:
     try:
         return None if data is None else {**json.loads(data)}
     except (RecursionError, TypeError, ValueError) as error:
-        raise DamageError(f"{key} of {objects} is damaged. Restore it from a copy.") from error
+        raise DamageError(
+            f"{key} of {objects} is damaged. Restore it from a copy, or try `rangestore reindex`."
+        ) from error
 
 
 def read_array_document(objects: Objects, prefix: str) -> ArrayDocument | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from contextlib import suppress
 
 from rangestore.errors import DamageError
 from rangestore.store.backends.objects import Objects
@@ -14,6 +15,7 @@ from rangestore.store.metadata.record import INDEX, index_nodes
 from rangestore.store.table import ChunkTable
 
 DOCUMENTS = {3: ("zarr.json",), 2: (".zgroup", ".zarray", ".zattrs")}
+_ROOTS = {3: "zarr.json", 2: ".zmetadata"}
 
 
 def put_index(objects: Objects, layout: Layout, table: ChunkTable) -> None:
@@ -37,12 +39,8 @@ def put_nodes(objects: Objects, nodes: dict[str, Node], zarr_format: int) -> Non
 
 def consolidate(objects: Objects, paths: Iterable[str], zarr_format: int) -> None:
     """Copy these nodes' documents into the root, if it has such copies."""
-    key = "zarr.json" if zarr_format == 3 else ".zmetadata"
-    root = read_json(objects, key) or {}
-    members = (root.get("consolidated_metadata") or {} if zarr_format == 3 else root).get(
-        "metadata"
-    )
-    if not isinstance(members, dict):
+    root, members = _copies(objects, zarr_format)
+    if members is None:
         return
     for path in paths:
         for name in DOCUMENTS[zarr_format]:
@@ -51,7 +49,27 @@ def consolidate(objects: Objects, paths: Iterable[str], zarr_format: int) -> Non
                 members.pop(member, None)
             else:
                 members[member] = document
-    objects.put(key, dump(root))
+    objects.put(_ROOTS[zarr_format], dump(root))
+
+
+def restore_documents(objects: Objects, path: str, zarr_format: int) -> None:
+    """Put the root's copies in the place of a node's documents that are lost or unreadable."""
+    members = _copies(objects, zarr_format)[1] or {}
+    for name in DOCUMENTS[zarr_format]:
+        key = f"{path}/{name}"
+        with suppress(DamageError):
+            if read_json(objects, key) is not None:
+                continue
+        if copy := members.get(path if zarr_format == 3 else key):
+            objects.put(key, dump(copy))
+
+
+def _copies(objects: Objects, zarr_format: int) -> tuple[Json, Json | None]:
+    """The root, and the part of it that holds its members' documents."""
+    root = read_json(objects, _ROOTS[zarr_format]) or {}
+    holder = root.get("consolidated_metadata") or {} if zarr_format == 3 else root
+    members = holder.get("metadata")
+    return root, members if isinstance(members, dict) else None
 
 
 def rebuild_root(objects: Objects, zarr_format: int) -> None:

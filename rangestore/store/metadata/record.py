@@ -31,6 +31,7 @@ from rangestore.store.metadata.overview_levels import with_overviews
 from rangestore.store.table import SUM_FIELDS, WHOLE_FIELDS, ChunkTable
 
 INDEX = "index"
+INDEX_DOCUMENTS = {3: f"{INDEX}/zarr.json", 2: f"{INDEX}/.zattrs"}
 _TABLE_ARRAYS = {"entries": "field", "ranges": "end", "sums": "moment"}
 _BOUND_WIDTH = 40
 _MALFORMED = (AttributeError, LookupError, OverflowError, RecursionError, TypeError, ValueError)
@@ -178,6 +179,8 @@ def _member_attributes(objects: Objects) -> dict[str, Json]:
         members = json.loads(root)["metadata"]
         return {key.removesuffix("/.zattrs"): member for key, member in members.items()}
     if objects.get(".zgroup") is None and objects.get(".zarray") is None:
+        if any(b'"rangestore"' in (objects.get(key) or b"") for key in INDEX_DOCUMENTS.values()):
+            raise DamageError(f"{objects} has lost its root metadata. {_REMEDY}")
         raise NoIndexError(
             f"There is no store at {objects}. Check the path, or run `rangestore compress`."
         )

@@ -21,9 +21,9 @@ from rangestore.chunk.trial import Errors
 from rangestore.errors import DamageError, StoreError
 from rangestore.raster.window import Window
 from rangestore.store.backends.objects import Objects
-from rangestore.store.metadata.consolidating import put_index
+from rangestore.store.metadata.consolidating import put_index, restore_documents
 from rangestore.store.overviews.writing import refresh_overviews
-from rangestore.store.packing import Encoded, put_chunks, stored_chunks
+from rangestore.store.packing import Encoded, UnreadableError, put_chunks, stored_chunks
 from rangestore.store.table import ChunkTable, Entry, entry_of
 from rangestore.store.tasks import batches, run_tasks
 from rangestore.store.upkeep.adoption import Found, find_array
@@ -34,7 +34,7 @@ from rangestore.store.upkeep.repairs import (
     repair_metadata,
     require_zarr,
 )
-from rangestore.store.upkeep.verifying import cells_agree, open_whole, present_keys
+from rangestore.store.upkeep.verifying import cells_agree, object_problem, open_whole, present_keys
 from rangestore.store.writing.transaction import transaction
 
 _MOST_FILLED = 1 << 20
@@ -46,6 +46,8 @@ class Outcome:
     entries: list[Entry] = field(default_factory=list)
     lost: list[str] = field(default_factory=list)
     """Chunks that were indexed and are gone. They now hold the array's fill."""
+    changed: list[str] = field(default_factory=list)
+    """Chunks that are sound, but not those that were indexed."""
     damaged: list[str] = field(default_factory=list)
     rewritten: int = 0
     masked: bool = False
@@ -53,6 +55,7 @@ class Outcome:
     def add(self, other: Outcome) -> None:
         self.entries += other.entries
         self.lost += other.lost
+        self.changed += other.changed
         self.damaged += other.damaged
         self.rewritten += other.rewritten
         self.masked |= other.masked
@@ -62,6 +65,8 @@ def reindex(objects: Objects, variable: str | None = None) -> Outcome:
     require_zarr(objects)
     with transaction(objects) as change:
         previous = previous_manifest(change)
+        if previous is not None and previous.layout.array:
+            restore_documents(change, previous.layout.array, previous.layout.zarr_format)
         found = find_array(change, previous and previous.layout, variable)
         layout = found.layout
         indexer = _Indexer(change, found, Recoder(layout, found.document.fill))
@@ -90,8 +95,8 @@ def _index(indexer: _Indexer, batch: Sequence[tuple[str, dict[int, Entry]]]) -> 
     for key, known in batch:
         try:
             indexer.index_object(key, known, outcome)
-        except DamageError:
-            outcome.damaged.append(f"{key} (its index of chunks is cut or damaged)")
+        except (DamageError, UnreadableError) as error:
+            outcome.damaged.append(f"{key} ({object_problem(error)})")
     return outcome
 
 
@@ -154,6 +159,8 @@ class _Indexer:
         layout, nodata = self.found.layout, self.found.layout.raster.nodata
         data = self.found.chain.unwrap(data)
         chunk, window = open_whole(data, layout), Window.of_shape(layout.window(number).shape)
+        if known is not None and known.fingerprint != chunk.header.fingerprint:
+            outcome.changed.append(layout.name(number))
         values, shared = read_padded(chunk, window), window.overlap(Window.of_shape(chunk.shape))
         marked = np.ones(window.shape, bool)
         marked[shared.slices] = valid_of(chunk)[shared.slices]

@@ -12,6 +12,7 @@ from rangestore.store.metadata.consolidating import consolidate, put_nodes, rebu
 from rangestore.store.metadata.nodes import dump
 from rangestore.store.metadata.record import (
     INDEX,
+    INDEX_DOCUMENTS,
     Manifest,
     NoIndexError,
     raster_nodes,
@@ -21,11 +22,9 @@ from rangestore.store.metadata.record import (
 from rangestore.store.table import Entry
 from rangestore.store.upkeep.adoption import Found
 
-_INDEX_DOCUMENTS = {3: f"{INDEX}/zarr.json", 2: f"{INDEX}/.zattrs"}
-
 
 def require_zarr(objects: Objects) -> None:
-    keys = "zarr.json", ".zgroup", ".zarray", *_INDEX_DOCUMENTS.values()
+    keys = "zarr.json", ".zgroup", ".zarray", *INDEX_DOCUMENTS.values()
     if all(objects.get(key) is None for key in keys):
         raise StoreError(f"There is no Zarr store at {objects}. Check the path.")
 
@@ -34,14 +33,14 @@ def previous_manifest(objects: Objects) -> Manifest | None:
     """From the root, or if that is lost or damaged, from the index group's own copy."""
     with suppress(DamageError, NoIndexError):
         return read_manifest(objects)
-    for version, key in _INDEX_DOCUMENTS.items():
+    for version, key in INDEX_DOCUMENTS.items():
         if b'"rangestore"' in (objects.get(key) or b""):
             if not _is_bare_array(objects):
                 rebuild_root(objects, version)
             with suppress(DamageError, NoIndexError):
                 return read_manifest(objects)
             return None
-    if any(objects.get(key) for key in (*_INDEX_DOCUMENTS.values(), f"{INDEX}/.zarray")) and not (
+    if any(objects.get(key) for key in (*INDEX_DOCUMENTS.values(), f"{INDEX}/.zarray")) and not (
         objects.keys(f"{INDEX}/entries/")
     ):
         raise StoreError(

@@ -27,6 +27,7 @@ from rangestore.store.table import ChunkTable, Entry
 from rangestore.store.upkeep.patch import Patch
 from rangestore.store.upkeep.recoding import Recoder, valid_of
 from rangestore.store.writing.jobs import Progress, jobs_of, run_jobs
+from rangestore.store.writing.resuming import Checkpoints
 from rangestore.store.writing.transaction import transaction
 from rangestore.values.keys import bits_of
 from rangestore.values.mapping import Mapping, Steps
@@ -66,6 +67,7 @@ def write_patch(stored: Stored, patch: Patch, progress: Progress | None) -> None
         table = ChunkTable.of(entries.values(), raster.dtype)
         refresh_overviews(change, layout, table, patch.window)
         put_index(change, layout, table)
+        Checkpoints.note_update(stored.objects)
     stored.reopen()
 
 

@@ -18,7 +18,7 @@ from rangestore.store.layout import Layout
 from rangestore.store.metadata.array_document import read_array_document
 from rangestore.store.metadata.record import INDEX, read_manifest, read_table
 from rangestore.store.overviews.reading import overview_problems
-from rangestore.store.packing import chunk_keys, stored_chunks
+from rangestore.store.packing import UnreadableError, chunk_keys, stored_chunks
 from rangestore.store.stored import ChunkFiles, check_header, check_place
 from rangestore.store.table import ChunkTable, Entry, entry_of
 from rangestore.store.tasks import batches, run_tasks
@@ -64,6 +64,13 @@ def open_whole(data: bytes, layout: Layout) -> Chunk:
     return chunk
 
 
+def object_problem(error: Exception) -> str:
+    """From an error of `stored_chunks`."""
+    if isinstance(cause := error.__cause__, OSError):
+        return f"it cannot be read: {cause.strerror or cause}"
+    return "its index of chunks is cut or damaged"
+
+
 def cells_agree(chunk: Chunk, values: Array, valid: Array) -> bool:
     """Whether each cell's range is exactly that of its valid pixels."""
     size, (least, most, occupied) = chunk.index.cells.size, chunk.index.cell_ranges
@@ -100,8 +107,8 @@ def _batch_problems(
     for key, indexed in batch:
         try:
             chunks = stored_chunks(files.objects, layout, key)
-        except DamageError:
-            problems.append((layout.numbers(key)[0], key, "its index of chunks is cut or damaged"))
+        except (DamageError, UnreadableError) as error:
+            problems.append((layout.numbers(key)[0], key, object_problem(error)))
             continue
         for number in chunks.keys() | indexed.keys():
             try:

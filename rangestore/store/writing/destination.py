@@ -19,6 +19,7 @@ from rangestore.store.writing.resuming import Checkpoints, Purpose
 from rangestore.store.writing.transaction import (
     DRAFT,
     Area,
+    Transaction,
     can_delete,
     commit,
     delete_all,
@@ -84,6 +85,11 @@ def _replacement(
 ) -> Iterator[Draft]:
     draft, members = Area(target, DRAFT), members_of(target)
     if overwrite or (resume and Checkpoints.purpose_in(target) == Purpose.REPLACE):
+        if not overwrite and Checkpoints.was_updated(target):
+            raise StoreError(
+                f"{target} was updated after its overwrite was interrupted. To replace it all the "
+                "same, pass --overwrite (overwrite=True) as well as --resume."
+            )
         purpose = Purpose.REPLACE
         own_keys(target, members)
     elif resume:  # The run may have been killed after its end. If so, it gives this store again.
@@ -97,6 +103,7 @@ def _replacement(
         else:
             draft.clear()
 
+    Transaction(target).clear()  # What a killed update left.
     checkpoints = Checkpoints(target, purpose, resume, remove_all_but)
     with _kept_if_resumable(checkpoints, draft.clear):
         yield draft, checkpoints

@@ -11,6 +11,7 @@ from rangestore.store.backends.objects import FolderObjects, Objects
 from rangestore.store.metadata.conventions import GRID_MAPPING
 from rangestore.store.metadata.incomplete import ROOT, WORK
 from rangestore.store.metadata.record import INDEX, read_manifest
+from rangestore.store.writing.origins import stores_behind
 from rangestore.store.writing.source import StoreSource
 
 _MEMBERS = frozenset(("data", INDEX, "overviews", GRID_MAPPING, "y", "x", "band", "z", "time"))
@@ -20,19 +21,20 @@ _ZARR_NAME = re.compile(rf"({_DOCUMENT}|(c|\d+)(\.\d+)*){_PARTIAL}?")
 
 
 def check_apart(target: Objects, sources: Sequence[object]) -> None:
+    stores = [store for source in sources for store in _stores_of(source)]
+    sources = [*sources, *(s.root if isinstance(s, FolderObjects) else str(s) for s in stores)]
     if isinstance(target, FolderObjects):
         paths = (source.resolve() for source in sources if isinstance(source, Path))
         holds_source = any(path.is_relative_to(target.root.resolve()) for path in paths)
     else:
-        holds_source = any(f"{name}/".startswith(f"{target}/") for name in map(_address, sources))
+        names = (source for source in sources if isinstance(source, str))
+        holds_source = any(f"{name}/".startswith(f"{target}/") for name in names)
     if holds_source:
         raise StoreError(f"{target} is or holds the source. Choose another destination.")
 
 
-def _address(source: object) -> str:
-    if isinstance(source, StoreSource):
-        return str(source._files.objects)
-    return source if isinstance(source, str) else ""
+def _stores_of(source: object) -> list[Objects]:
+    return [source._files.objects] if isinstance(source, StoreSource) else stores_behind(source)
 
 
 def is_vacant(target: Objects) -> bool:

@@ -26,7 +26,7 @@ from rangestore.store.writing.chunks import ChunkWriter
 from rangestore.store.writing.jobs import Job, Progress, jobs_of, run_jobs
 from rangestore.store.writing.transaction import PROGRESS, Area
 
-_RUN = "run"
+_RUN, _UPDATED = "run", "updated"
 _PRECIOUS_SECONDS = 60
 
 
@@ -62,6 +62,16 @@ class Checkpoints:
     @staticmethod
     def purpose_in(store: Objects) -> str | None:
         return (_load(Area(store, PROGRESS), _RUN) or [None])[0]
+
+    @staticmethod
+    def note_update(store: Objects) -> None:
+        """An interrupted overwrite had leave to replace the store as it was, not as it will be."""
+        if Checkpoints.purpose_in(store) == Purpose.REPLACE:
+            Area(store, PROGRESS).put(_UPDATED, b"-")
+
+    @staticmethod
+    def was_updated(store: Objects) -> bool:
+        return Area(store, PROGRESS).get(_UPDATED) is not None
 
     @property
     def is_precious(self) -> bool:
@@ -114,7 +124,7 @@ class Checkpoints:
             )
         noted = {
             frozenset(checksums): Done(checksums, [Entry(*entry) for entry in entries])
-            for key in sorted(set(self._area.keys()) - {_RUN})
+            for key in sorted(set(self._area.keys()) - {_RUN, _UPDATED})
             for checksums, entries in _load(self._area, key) or ()
         }
         jobs = [job for job in jobs if frozenset(map(_name, job)) in noted]

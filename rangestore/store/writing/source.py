@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 import os
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from rangestore.errors import DamageError, StoreError
+from rangestore.errors import DamageError, RangestoreError
 from rangestore.sources.base import Pixels, Region
 from rangestore.sources.layout import Block, BlockSource, Footprints
 from rangestore.sources.values import chosen_nodata
 from rangestore.store.backends.locations import open_objects
 from rangestore.store.backends.objects import FolderObjects
+from rangestore.store.metadata.incomplete import WORK
+from rangestore.store.metadata.record import INDEX, NoIndexError
 from rangestore.store.reading import read_window
 from rangestore.store.stored import Stored
+
+_ZARR_URL = re.compile(r"\w+://[^?]+\.zarr/?(\?|$)")
 
 
 class StoreSource(BlockSource):
@@ -34,12 +39,22 @@ class StoreSource(BlockSource):
 
 
 def as_source(source: Any, nodata: float | None) -> Any:
-    """A source for an open store or the folder of one. Anything else is handed back."""
-    if isinstance(source, str | os.PathLike) and Path(source, "index").is_dir():
-        try:
-            source = Stored(open_objects(source))
-        except DamageError:
-            raise
-        except StoreError:  # Some other folder.
-            return source
-    return StoreSource(source, nodata) if isinstance(source, Stored) else source
+    """A source for an open store, or the folder or URL of one. Anything else is handed back."""
+    stored = source if isinstance(source, Stored) else _opened(source)
+    return source if stored is None else StoreSource(stored, nodata)
+
+
+def _opened(name: object) -> Stored | None:
+    if isinstance(name, str) and _ZARR_URL.match(name):
+        # Another reader may have the credentials or the packages that are lacking here.
+        others: type[RangestoreError] = RangestoreError
+    elif isinstance(name, str | os.PathLike) and any(Path(name, n).is_dir() for n in (INDEX, WORK)):
+        others = NoIndexError
+    else:
+        return None
+    try:
+        return Stored(open_objects(name))
+    except DamageError:
+        raise
+    except others:
+        return None
