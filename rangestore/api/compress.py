@@ -94,7 +94,7 @@ def compress(
         "resolution": resolution,
         "resampling": resampling,
     }
-    source = as_source(source._stored if isinstance(source, Store) else source, nodata)
+    source = as_source(source._stored if isinstance(source, Store) else source, nodata, variable)
     opened = open_source(source, nodata=nodata, variable=variable, series=series, **placing)
     with closing(opened):
         raster = opened.raster

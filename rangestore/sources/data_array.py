@@ -84,7 +84,7 @@ def as_labelled(array: xarray.DataArray, parent: cf.Attributes) -> Labelled:
 class VariableSource(BlockSource):
     """An xarray Variable, in memory or read from its file on demand."""
 
-    def __init__(self, variable: xarray.Variable, raster: Raster, block: Block) -> None:
+    def __init__(self, variable: Any, raster: Raster, block: Block) -> None:
         self._variable, self.raster, self.block = variable, raster, block
         self.in_memory = variable._in_memory
 

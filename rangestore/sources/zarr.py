@@ -120,7 +120,7 @@ def _parent(array: Any) -> Any | None:
     return None
 
 
-def _coordinate(array: Any, name: str) -> xarray.Variable:
+def _coordinate(array: Any, name: str) -> Any:
     attributes = {key: value for key, value in array.attrs.items() if key != "_FillValue"}
     variable = xarray.Variable(
         (_named_dims(array) or (name,))[: array.ndim], array[...], attributes

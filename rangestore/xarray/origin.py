@@ -83,7 +83,7 @@ def _is_labelled_alike(array: xarray.DataArray, blocks: StoredBlocks) -> bool:
             }
         )
 
-    def outline(labelled: xarray.DataArray, name: Any) -> xarray.Variable:
+    def outline(labelled: xarray.DataArray, name: Any) -> Any:
         """The corners are enough to place a rotated grid."""
         coord = labelled[name].variable
         return coord[[0, -1], [0, -1]] if coord.ndim == 2 else coord

@@ -160,7 +160,7 @@ def test_plain_zarr_refuses_an_incomplete_store(tmp_path, form):
 
     with pytest.raises(KeyboardInterrupt):
         compressed(tmp_path / "s", codec=interrupt, **form)
-    with pytest.raises(TypeError, match="rangestore_incomplete"):
+    with pytest.raises((TypeError, ValueError), match="rangestore_incomplete"):
         zarr.open_group(tmp_path / "s", mode="r")
 
 

@@ -179,3 +179,15 @@ def test_an_incomplete_source_says_how_to_finish_it(tmp_path):
     interrupt(tmp_path / "s")
     with pytest.raises(StoreError, match=r"incomplete.*--resume"):
         rangestore.compress(tmp_path / "s", tmp_path / "copy")
+
+
+def test_another_array_of_a_store_can_be_the_source(tmp_path):
+    heights = np.arange(20, dtype="i2").reshape(4, 5)
+    store = rangestore.compress(heights, tmp_path / "s.zarr")
+    slope = xarray.Dataset({"slope": (("y", "x"), -heights)})
+    slope.to_zarr(tmp_path / "s.zarr", mode="a")
+    for name, expected in ("slope", -heights), ("data", heights):
+        taken = rangestore.compress(tmp_path / "s.zarr", tmp_path / name, variable=name)
+        np.testing.assert_array_equal(taken.read(), expected)
+    with pytest.raises(OptionError, match="slope"):
+        rangestore.compress(store, tmp_path / "other", variable="slope")

@@ -103,6 +103,6 @@ def _of_store(store: Any) -> Objects:
         raise OptionError(f"A store is a path, a URL or a Zarr store, not {type(store).__name__}.")
     if type(store) is LocalStore:
         return FolderObjects((store.root / path).absolute(), not store.read_only)
-    if type(store) is ZipStore and store.read_only and not path:
+    if type(store) is ZipStore and store.read_only and store.path and not path:
         return _of_path(store.path)
     return ZarrObjects(store, path)

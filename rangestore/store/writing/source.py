@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from rangestore.errors import DamageError, RangestoreError
+from rangestore.errors import DamageError, OptionError, RangestoreError
 from rangestore.sources.base import Pixels, Region
 from rangestore.sources.layout import Block, BlockSource, Footprints
 from rangestore.sources.values import chosen_nodata
@@ -38,9 +38,13 @@ class StoreSource(BlockSource):
         return read_window(self._files, self._table, *region, self.raster.masked, threads=False)
 
 
-def as_source(source: Any, nodata: float | None) -> Any:
+def as_source(source: Any, nodata: float | None, variable: str | None = None) -> Any:
     """A source for an open store, or the folder or URL of one. Anything else is handed back."""
     stored = source if isinstance(source, Stored) else _opened(source)
+    if stored is not None and variable not in (None, stored.layout.array):
+        if stored is source:
+            raise OptionError(f"A Store has no variable {variable!r}. Give the group's path.")
+        return source
     return source if stored is None else StoreSource(stored, nodata)
 
 
