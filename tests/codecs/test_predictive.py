@@ -43,6 +43,15 @@ def test_either_kernel_reads_the_others_huge_residuals(monkeypatch, noise):
     assert (decode_payload(Predictive, payload_of(plane, general)) == plane.values).all()
 
 
+@pytest.mark.parametrize("least", [-(2**31), 2**31 - 201])
+def test_either_kernel_predicts_alike_at_the_limits_of_int32(monkeypatch, least):
+    waves = np.sin(np.arange(70)[:, None] * 0.7 + np.arange(130) * 0.9) * 120 + 100
+    plane = plane_of(waves.clip(0, 200).astype(np.int64) + least)
+    first, _ = round_trip(Predictive(), plane)
+    monkeypatch.setattr(plan, "SPAN_LIMIT", 0)
+    assert Predictive().encode(plane).body == first.body
+
+
 def test_a_constant_changes_the_index_and_not_the_payload():
     plane = coast()
     moved = plane_of(plane.values + 123_456, plane.valid)

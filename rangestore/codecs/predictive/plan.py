@@ -10,7 +10,7 @@ from rangestore.arrays import Array
 from rangestore.codecs.cells import Cells
 from rangestore.codecs.predictive.layout import NEAR_TAPS, PLAIN_SLOTS, WEIGHT_SLOTS
 from rangestore.codecs.predictive.model import Model
-from rangestore.codecs.predictive.narrow import LAST_CONTEXT, SPAN_LIMIT, WEIGHT_LIMIT
+from rangestore.codecs.predictive.narrow import LAST_CONTEXT, SPAN_LIMIT, VALUE_LIMIT, WEIGHT_LIMIT
 from rangestore.entropy.tables import DecodeTables, are_short
 from rangestore.kernels.bitmap import TILE
 from rangestore.kernels.bits import int64
@@ -63,7 +63,10 @@ def _fill_lanes(tiles: Array, across: int, filled: Array, places: Array) -> None
 def _bound_cells(
     minimum: Array, maximum: Array, size: int, low: Array, high: Array, spans: Array
 ) -> None:
-    """Fill in ranges for whole tiles, an empty cell getting its tile's, and each tile's span."""
+    """Fill in ranges for whole tiles, an empty cell getting its tile's, and each tile's span.
+
+    A tile whose predictions may wrap spans every integer.
+    """
     down, across, tile = TILE // size, TILE // (2 * size), 0
     for top in range(0, len(low), down):
         for left in range(0, low.shape[1], across):
@@ -80,4 +83,5 @@ def _bound_cells(
                             most, found = max(most, last) if found else last, True
                         if turn:
                             low[row, col], high[row, col] = first, last
-            spans[tile], tile = most - least, tile + 1
+            may_wrap = least < most and max(-least, most) >= VALUE_LIMIT
+            spans[tile], tile = 1 << 32 if may_wrap else most - least, tile + 1
