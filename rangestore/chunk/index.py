@@ -21,6 +21,7 @@ from rangestore.values.mapping import Mapping, read_mapping
 from rangestore.values.ranges import Interval
 
 _SIDED, _NARROWED, _SMALL_CELLS, _BLANK = 1, 2, 4, 8
+_EVEN_COLUMNS = 0x5555_5555_5555_5555
 
 
 @functools.lru_cache(maxsize=16)
@@ -117,6 +118,24 @@ class ChunkIndex:
                 np.minimum.at(least, places, values)
                 np.maximum.at(most, places, values)
         return least, most, occupied
+
+    def cell_flags(self, highest: bool) -> Array | None:
+        """Each cell's side with its greatest or least valid value, or -1 if it has no value.
+
+        None if the codec keeps no sides. Those it stores leave out flat cells and exceptions.
+        """
+        size, minimum, maximum, sides = self.cells
+        if sides is None:
+            return None
+        only_odd = ~occupied_cells(self.present & _EVEN_COLUMNS, self.shape, size)
+        stored = sides.max_flag if highest else sides.min_flag
+        flags = np.where(minimum <= maximum, stored | only_odd, -1)
+        if self.exceptions is not None:
+            _, rows, cols, values = self.exceptions
+            least, most, _ = self.cell_ranges
+            extreme = values == (most if highest else least)[rows // size, cols // (2 * size)]
+            flags[rows[extreme] // size, cols[extreme] // (2 * size)] = cols[extreme] & 1
+        return flags
 
     def possible(self, interval: Interval) -> Array:
         """The bitmap of the valid pixels whose cells reach into an interval."""

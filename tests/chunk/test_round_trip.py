@@ -80,3 +80,20 @@ def test_values_under_a_mask_survive_and_are_in_no_range():
     chunk = Chunk(write_chunk(values, Settings(), valid).data)
     np.testing.assert_array_equal(chunk.read(), values)
     check_index(chunk, values, valid)
+
+
+@pytest.mark.parametrize("highest", [False, True])
+def test_flags_find_the_extreme_in_flat_cells_and_among_exceptions(highest):
+    rng = np.random.default_rng(0)
+    values = rng.integers(0, 50, (64, 128)).astype("f4")
+    values[rng.random(values.shape) < 0.005] = np.inf if highest else -np.inf
+    values[32:][rng.random((32, 128)) < 0.99] = np.nan
+    index = Chunk(write_chunk(values, Settings("oplt")).data).index
+    assert index.exceptions is not None
+    size = index.cells.size
+    cells = np.ma.masked_where(np.isnan(values), values if highest else -values)
+    sides = cells.reshape(64 // size, size, -1, size, 2).max(axis=(1, 3))
+    flags = index.cell_flags(highest)
+    assert ((flags == -1) == sides.mask.all(axis=2)).all()
+    chosen = np.take_along_axis(sides.filled(np.nan), flags[..., None], axis=2)[..., 0]
+    np.testing.assert_array_equal(chosen, sides.max(axis=2).filled(np.nan))
