@@ -85,7 +85,8 @@ def _code_mean(job: Job) -> Trial | None:
 
 def code_to_quality(job: Job, codec: Codec | None, rmse: float) -> Trial | None:
     """The smallest chunk found with at most this root mean square error."""
-    allowed = rmse**2 * (job.values.size if job.valid is None else np.count_nonzero(job.valid))
+    count = job.values.size if job.valid is None else int(np.count_nonzero(job.valid))
+    allowed = rmse * rmse * count  # Unlike a power, a product overflows to infinity.
     if not 0 < allowed < math.inf:
         return None
 

@@ -137,7 +137,8 @@ class Trial:
             original, decoded = original.astype(np.float64), decoded.astype(np.float64)
         largest, squared = np.zeros((2, original.shape[1]))
         _measure(original, decoded, self.plane.present, largest, squared)
-        return Errors(float(largest.max()), float(squared.sum()))
+        with np.errstate(over="ignore"):
+            return Errors(float(largest.max()), float(squared.sum()))
 
 
 def _commonest(values: Array) -> Array:

@@ -87,7 +87,8 @@ def nearest_steps(values: Array, step: float, divisor: float, origin: int) -> Ar
     """round(value * divisor / step) - origin as int32, held within `INTEGER_LIMIT`."""
     real = values if values.dtype in (np.float32, np.float64) else values.astype(np.float64)
     out = np.empty(values.shape, np.int32)
-    _round(real.ravel(), divisor / step if divisor != 1 else 0.0, step, float(origin), out.ravel())
+    factor = divisor / step if divisor != 1 else 0.0
+    _round(real.ravel(), factor, float(step), float(origin), out.ravel())
     return out
 
 

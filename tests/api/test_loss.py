@@ -184,3 +184,14 @@ def test_a_wrong_argument_is_named_and_leaves_nothing(tmp_path, options, named):
     with pytest.raises(rangestore.OptionError, match=named):
         rangestore.compress(WHOLE, tmp_path / "a.zarr", **options)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("codec", ["oplt", "pyramid"])
+def test_a_rate_that_two_pixels_cannot_meet_keeps_them_in_range(codec):
+    decoded = compress(np.array([[-32768, -32668]], "i2"), codec=codec, bpp=1).read()
+    assert -32768 <= decoded.min() <= decoded.max() <= -32668
+
+
+def test_a_quality_whose_squared_error_overflows_is_met_losslessly():
+    values = ROUGH[:20, :20] * 1e200
+    np.testing.assert_array_equal(compress(values, psnr=40).read(), values)
