@@ -86,7 +86,7 @@ def _expand(payload: Payload, frames: list[Array], size: int) -> Array:
                 zstd.decompress(frame, part)
         except (RuntimeError, ValueError) as error:
             raise DamageError(f"a Zstandard frame is malformed ({error})") from error
-    numbers = np.zeros((len(frames), size), np.uint64)
+    numbers: Array = np.zeros((len(frames), size), np.uint64)
     for byte in range(width):
         numbers.view(np.uint8)[:, byte::8] = planes[:, byte]
     if delta:

@@ -73,11 +73,9 @@ def index_block(files: ChunkFiles, name: str, dtype: DType, entry: Entry, part: 
         least, most, occupied = chunk.index.cell_ranges
     highest = name.startswith("max") == (raster.band(plane).scale >= 0)
     if not name.endswith("flag"):
-        return physical_values(raster, plane, most if highest else least, occupied, dtype)[
-            part.slices
-        ]
-    cells = chunk.index.cells
-    if cells.sides is None:
-        return np.full(part.shape, NO_FLAG, dtype)
-    flags = cells.sides.max_flag if highest else cells.sides.min_flag
-    return np.where(cells.minimum <= cells.maximum, flags, NO_FLAG).astype(dtype)[part.slices]
+        ends = physical_values(raster, plane, most if highest else least, occupied, dtype)
+        return ends[part.slices]
+    flags = chunk.index.cell_flags(highest)
+    return (
+        np.full(part.shape, NO_FLAG, dtype) if flags is None else flags.astype(dtype)[part.slices]
+    )

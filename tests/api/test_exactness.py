@@ -126,3 +126,10 @@ def test_windows_bands_and_strides_equal_slices(codec, stride):
     part = store.read(((5, 131), (64, 199)), band=2, stride=stride, masked=True)
     np.testing.assert_array_equal(part.data, values[1, 5:131:stride, 64:199:stride])
     np.testing.assert_array_equal(part.mask, part.data == -1)
+
+
+def test_a_lone_pixel_sets_the_flags_of_its_cell():
+    values = np.full((8, 32), -1, "i2")
+    values[2, 3] = values[5, 20] = 7
+    index = rangestore.compress(values, MemoryStore(), codec="oplt", nodata=-1).index()
+    assert index["max_flag"].values.tolist() == index["min_flag"].values.tolist() == [[1, 0]]
