@@ -10,7 +10,7 @@ from rangestore.codecs.predictive import sinks, sweep
 from rangestore.codecs.predictive.narrow import sweep as narrow
 from rangestore.codecs.predictive.narrow.work import work_arrays as narrow_work
 from rangestore.codecs.predictive.plan import Plan
-from rangestore.codecs.predictive.sinks import Sink
+from rangestore.codecs.predictive.sinks import Match, Sink
 from rangestore.entropy.tables import DecodeTables
 from rangestore.kernels.bitmap import TILE
 from rangestore.kernels.lanes import WIDE_LANES
@@ -60,14 +60,15 @@ class TileReader(DirectDecoder):
         self, tiles: Array, depths: Array, first: int, last: int, pending: Array, hits: Array
     ) -> None:
         order = (-depths).argsort(kind="stable")
-        sink = Sink(sinks.MATCH, wanted=pending, hits=hits, numbers=(first, last, 0, 0, 0, 0, 0))
-        self._run(tiles[order], depths[order], sink)
+        self._run(tiles[order], depths[order], None, Match(first, last, pending, hits))
 
-    def _run(self, tiles: Array, depths: Array, sink: Sink) -> None:
+    def _run(
+        self, tiles: Array, depths: Array, sink: Sink | None, match: Match | None = None
+    ) -> None:
         plan = self._plan
         filled, places = plan.lanes_of(tiles)
         given = self._body, self._starts[filled], places, plan.geometry, plan.model, self._coding
         if plan.narrow:
-            narrow.decode_tiles(*given, narrow_work(), depths, sink)
+            narrow.decode_tiles(*given, narrow_work(), depths, sink, match)
         else:
-            sweep.decode_tiles(*given, sweep.work_arrays(), depths, sink)
+            sweep.decode_tiles(*given, sweep.work_arrays(), depths, sink, match)

@@ -13,7 +13,7 @@ from rangestore.kernels.compile import inline, kernel
 from rangestore.kernels.lanes import LANES, load_wide
 from rangestore.kernels.lanes import WIDE_LANES as WIDE
 
-KEEP, PLACE, SCALE, MATCH = range(4)
+KEEP, PLACE, SCALE = range(3)
 _AREA = TILE * TILE
 _NO_BITMAP = np.zeros((0, 0), np.int64)
 
@@ -28,11 +28,19 @@ class Sink(NamedTuple):
     """To scale: the plane that gets the values."""
     fill: Array = np.zeros(1, np.float32)
     wanted: Array = _NO_BITMAP
-    hits: Array = _NO_BITMAP
     numbers: tuple[int, ...] = (0,) * 7
-    """The window, its place in the plane, and the fill of halves; or the ends of a match."""
+    """The window, its place in the plane, and the fill of halves."""
     scaling: tuple[float, ...] = (0.0,) * 5
     """Origin, step, divisor, and the two ends to clamp to."""
+
+
+class Match(NamedTuple):
+    """A query's sink. It is apart from the others so that a query need not compile them."""
+
+    first: int
+    last: int
+    wanted: Array
+    hits: Array
 
 
 @inline
@@ -89,8 +97,8 @@ def _place_scaled(line: Array, rows: Array, y: int, tiles: Array, sink: Sink) ->
 
 
 @inline
-def _match(line: Array, rows: Array, y: int, tiles: Array, sink: Sink) -> None:
-    first, last = sink.numbers[0], sink.numbers[1]
+def match_row(line: Array, rows: Array, y: int, tiles: Array, match: Match) -> None:
+    first, last, wanted, hits = match
     for half in range(2):
         word = load_wide(line, 0) & 0
         for x in range(32):
@@ -100,7 +108,7 @@ def _match(line: Array, rows: Array, y: int, tiles: Array, sink: Sink) -> None:
     for lane in range(len(tiles)):
         row, col = np.uint64((tiles[lane] >> 16) * TILE + y), np.uint64(tiles[lane] & 0xFFFF)
         bits = rows[lane] & 0xFFFF_FFFF | np.int64(rows[WIDE + lane]) << 32
-        sink.hits[row, col] |= bits & sink.wanted[row, col]
+        hits[row, col] |= bits & wanted[row, col]
 
 
 @kernel
@@ -110,7 +118,5 @@ def drain(line: Array, rows: Array, first: int, y: int, tiles: Array, sink: Sink
         _place_halves(line, rows, y, tiles, sink)
     elif sink.kind == SCALE:
         _place_scaled(line, rows, y, tiles, sink)
-    elif sink.kind == MATCH:
-        _match(line, rows, y, tiles, sink)
     else:
         transpose_row(line, sink.tiles, first * _AREA + y * TILE, np.int64(_AREA))

@@ -16,7 +16,7 @@ from rangestore.codecs.predictive.layout import (
     ZONES,
 )
 from rangestore.codecs.predictive.pixel import ORIGIN, PLANE, ROW
-from rangestore.codecs.predictive.sinks import Sink, drain, transpose_row
+from rangestore.codecs.predictive.sinks import Match, Sink, drain, match_row, transpose_row
 from rangestore.entropy.tans import SKIP
 from rangestore.entropy.tans_lanes import read_lanes, reload_lanes, start_lanes
 from rangestore.kernels import lanes
@@ -175,7 +175,8 @@ def decode_tiles(
     coding: tuple[Array, int, int, int, int],
     work: Work,
     depths: Array,
-    sink: Sink,
+    sink: Sink | None,
+    match: Match | None,
 ) -> None:
     """The inverse of `find_residuals`, from each tile's stream."""
     weights, slots, choices, block_bits, predicted, rich, floats = model
@@ -204,4 +205,7 @@ def decode_tiles(
                     value = pixel.unfold_residual(number, guess, negate)
                     pixel.remember(pixels, sizes, at, value, guess, number, varied ^ active, floats)
                     lanes.store(line, x * LANES, value)
-            drain(line, work.contexts, first, y, wanted, sink)
+            if sink is not None:
+                drain(line, work.contexts, first, y, wanted, sink)
+            if match is not None:
+                match_row(line, work.contexts, y, wanted, match)

@@ -14,7 +14,7 @@ from rangestore.codecs.predictive.narrow.work import (
     load_spans,
     tile_minimum,
 )
-from rangestore.codecs.predictive.sinks import Sink, drain, transpose_row
+from rangestore.codecs.predictive.sinks import Match, Sink, drain, match_row, transpose_row
 from rangestore.entropy.tans_lanes import start_lanes
 from rangestore.kernels import lanes
 from rangestore.kernels.bitmap import TILE
@@ -73,7 +73,8 @@ def decode_tiles(
     coding: tuple[Array, int, int, int, int],
     work: Work,
     depths: Array,
-    sink: Sink,
+    sink: Sink | None,
+    match: Match | None,
 ) -> None:
     """`depths` falls, and gives the rows wanted of each tile that is not a mere filler."""
     for first in range(0, len(tiles), WIDE):
@@ -84,7 +85,10 @@ def decode_tiles(
             load_spans(work.spans, geometry, tile, base, y)
             reader = read_numbers(work, y, (body, coding), reader)
             unfold_pixels(work, y, tiles[first:], base, model)
-            drain(work.line, work.rows, first, y, wanted, sink)
+            if sink is not None:
+                drain(work.line, work.rows, first, y, wanted, sink)
+            if match is not None:
+                match_row(work.line, work.rows, y, wanted, match)
 
 
 @kernel
