@@ -80,9 +80,9 @@ class Chunk:
         index = self.index
         first, last = index.integers_within(interval)
         wanted = index.present if within is None else index.present & within
-        hits, pending = np.zeros((2, *wanted.shape), np.int64)
+        hits, pending = (np.empty if first <= last else np.zeros)((2, *wanted.shape), np.int64)
         if first <= last:
-            found = np.empty((2, wanted.size // TILE), np.int64)
+            found = np.zeros((3, max(wanted.size // TILE, 3 * wanted.shape[1])), np.int64)
             counts = sort_cells(index.cells[:3], first, last, wanted, hits, pending, found)
             self.inside_cells, self.boundary_cells, count = counts
             if count:

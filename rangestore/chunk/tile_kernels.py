@@ -24,32 +24,35 @@ def sort_cells(
     """Wanted pixels of inside cells go to `hits`, and those of boundary cells to `pending`.
 
     Gives the number of inside cells, of boundary cells, and of the tiles that hold the latter.
-    `found` gets those tiles, and how many rows of each are needed.
+    `found` gets those tiles, and how many rows of each are needed. Its third row is scratch.
     """
     size, minimum, maximum = cells
-    width, across = 2 * size, TILE // (2 * size)
+    width, cols = 2 * size, wanted.shape[1]
     inside_count = boundary_count = tile_count = 0
-    for top in range(0, len(wanted), TILE):
-        for col in range(wanted.shape[1]):
-            needed = 0
-            for row in range(top // size, min((top + TILE) // size, len(minimum))):
-                inside = boundary = 0
-                for part in range(min(across, minimum.shape[1] - col * across)):
-                    low, high = minimum[row, col * across + part], maximum[row, col * across + part]
-                    if low <= high and low <= last and high >= first:
-                        bits = ((1 << width) - 1) << part * width
-                        whole = first <= low and high <= last
-                        inside, boundary = inside | bits * whole, boundary | bits * (not whole)
-                        inside_count += whole
-                        boundary_count += not whole
-                for y in range(row * size, (row + 1) * size if inside | boundary else 0):
-                    hits[y, col] = wanted[y, col] & inside
-                    pending[y, col] = wanted[y, col] & boundary
-                    needed = y + 1 - top if pending[y, col] else needed
-            if needed:
-                found[0, tile_count] = top // TILE * wanted.shape[1] + col
-                found[1, tile_count] = needed
-                tile_count += 1
+    inside, boundary, needed = found[2, :cols], found[2, cols : 2 * cols], found[2, 2 * cols :]
+    for row in range(len(wanted) // size):
+        for col in range(cols):
+            inside[col] = boundary[col] = 0
+        for cell in range(minimum.shape[1] if row < len(minimum) else 0):
+            low, high = minimum[row, cell], maximum[row, cell]
+            if low <= high and low <= last and high >= first:
+                bits, col = ((1 << width) - 1) << cell * width % TILE, cell * width // TILE
+                if first <= low and high <= last:
+                    inside[col], inside_count = inside[col] | bits, inside_count + 1
+                else:
+                    boundary[col], boundary_count = boundary[col] | bits, boundary_count + 1
+        for y in range(row * size, (row + 1) * size):
+            given, sure, unsure = wanted[y], hits[y], pending[y]
+            for col in range(cols):
+                sure[col], unsure[col] = given[col] & inside[col], given[col] & boundary[col]
+                needed[col] = y % TILE + 1 if unsure[col] else needed[col]
+        for col in range(cols if (row + 1) * size % TILE == 0 else 0):
+            if needed[col]:
+                found[0, tile_count], found[1, tile_count] = (
+                    row * size // TILE * cols + col,
+                    needed[col],
+                )
+                needed[col], tile_count = 0, tile_count + 1
     return inside_count, boundary_count, tile_count
 
 
