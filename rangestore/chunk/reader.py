@@ -133,8 +133,10 @@ class Chunk:
             if len(kept) < len(tiles):
                 target[...] = index.fill[0]
             tiles = kept
-        if len(tiles):
+        if len(tiles) and self.directory.tiled:
             self._place(tiles, window, out, origin)
+        elif len(tiles):
+            self._copy_plane(window, target)
         hidden = None if index.complete or needed is not None else self.hidden
         for overlay in index.exceptions, hidden:
             if overlay is not None:
@@ -151,6 +153,13 @@ class Chunk:
         for batch, integers in _batches(decode, tiles):
             values = integers if plain else bits_of(index.values_of(integers))
             place_tiles(values, batch, index.present, fill, tuple(window), bits_of(out), origin)
+
+    def _copy_plane(self, window: Window, target: Array) -> None:
+        index, integers = self.index, self._plane()[window.slices]
+        target[...] = integers if index.mapping.is_identity else index.values_of(integers)
+        if not index.complete:
+            voids = ~unpack_bitmap(index.present, self.shape)[window.slices]
+            np.copyto(bits_of(target), bits_of(index.fill), where=voids)
 
     def read_reduced(self, stride: int) -> Array:
         """Every `stride`th row and column."""
@@ -171,16 +180,19 @@ class Chunk:
 
     def _decoder(self, tiles: Array) -> TileDecoder:
         """Fetch and check what these tiles need."""
-        codec = codec_class(self.index.codec)
         if self.directory.tiled:
             self.pixels_decoded += count_pixels(tiles, *self.shape)
-            return codec.tile_decoder(self._payload(tiles))
-        plane = codec.decode(self._payload(_WHOLE))
+            return codec_class(self.index.codec).tile_decoder(self._payload(tiles))
+        every = as_tiles(pad_to_tiles(self._plane()))
+        return lambda batch: every[np.divmod(batch, every.shape[1])]
+
+    def _plane(self) -> Array:
+        """The integers of a chunk that has no tiles."""
+        plane = codec_class(self.index.codec).decode(self._payload(_WHOLE))
         if plane.shape != self.shape:
             raise DamageError(f"its codec gave the shape {plane.shape}, not {self.shape}")
         self.pixels_decoded += plane.size
-        every = as_tiles(pad_to_tiles(plane))
-        return lambda batch: every[np.divmod(batch, every.shape[1])]
+        return plane
 
     @cached_property
     def hidden(self) -> Overlay | None:
