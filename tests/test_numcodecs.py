@@ -36,7 +36,7 @@ def test_every_codec_by_its_id(name, max_error):
 
 
 @pytest.mark.parametrize(
-    "shape", [(), (0,), (1,), (700,), (0, 4), (9, 70), (3, 1, 50), (2, 3, 5, 7)]
+    "shape", [(), (0,), (1,), (700,), (0, 4), (4, 0), (9, 70), (3, 1, 50), (2, 3, 5, 7)]
 )
 @pytest.mark.parametrize(
     "form",

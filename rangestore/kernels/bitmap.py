@@ -51,7 +51,8 @@ def count_bits(bitmap: Array) -> int:
 
 def occupied_tiles(bitmap: Array) -> Array:
     """The numbers of the tiles that hold a set bit. Tiles are numbered row by row."""
-    return np.flatnonzero(np.bitwise_or.reduce(bitmap.reshape(-1, TILE, bitmap.shape[1]), axis=1))
+    tiled = bitmap.reshape(len(bitmap) // TILE, TILE, bitmap.shape[1])
+    return np.flatnonzero(np.bitwise_or.reduce(tiled, axis=1))
 
 
 def pad_to_tiles(values: Array) -> Array:
