@@ -119,6 +119,7 @@ def chunks(data):
 
 
 def plot_codecs(found):
+    label = {"xytext": (0, 6), "textcoords": "offset points", "ha": "center", "fontsize": 8}
     figure = Figure(figsize=(9.5, 3.7), layout="constrained")
     for axes, column, job in zip(
         figure.subplots(1, 2), (2, 1), ("decoding", "encoding"), strict=True
@@ -126,7 +127,7 @@ def plot_codecs(found):
         for name, figures in found.items():
             point = figures[0], 1 / figures[column]
             axes.semilogy(*point, "o", color="C3" if name.startswith("rangestore") else "C0")
-            axes.annotate(name, point, xytext=(5, 3), textcoords="offset points", fontsize=8)
+            axes.annotate(name, point, **label)
         axes.set(xlabel="bit/px, lossless SRTM", ylabel=f"{job}, Mpx/s on one thread")
         axes.margins(0.25, 0.12)
         axes.grid(alpha=0.3)
