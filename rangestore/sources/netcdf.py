@@ -12,6 +12,7 @@ import numpy as np
 
 from rangestore.arrays import Array
 from rangestore.errors import SourceError
+from rangestore.notices import notice
 from rangestore.raster.description import Raster, Transform
 from rangestore.sources import cf
 from rangestore.sources.base import Source
@@ -186,7 +187,11 @@ def _is_swapped(source: FileSource, x: Axis, y: Axis) -> bool:
             variables = xarray.open_dataset(_file_of(source), decode_cf=False)
         with variables:
             return variables[source.raster.bands[0].tags["NETCDF_VARNAME"]].dims[-1] == y.name
-    except (ValueError, KeyError, ImportError, OSError):  # No reader for it: CF's order, then.
+    except (ValueError, KeyError, ImportError, OSError):
+        notice(
+            f"{source.address.label} is square, and GDAL does not tell the order of its axes. "
+            f"Taking rows along {y.name}, as CF does. To have that checked: pip install netCDF4"
+        )
         return False
 
 
