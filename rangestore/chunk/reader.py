@@ -82,8 +82,9 @@ class Chunk:
         wanted = index.present if within is None else index.present & within
         hits, pending = (np.empty if first <= last else np.zeros)((2, *wanted.shape), np.int64)
         if first <= last:
-            found = np.zeros((3, max(wanted.size // TILE, 3 * wanted.shape[1])), np.int64)
-            counts = sort_cells(index.cells[:3], first, last, wanted, hits, pending, found)
+            found = np.empty((2, wanted.size // TILE), np.int64)
+            scratch = np.zeros((3, wanted.shape[1]), np.int64)
+            counts = sort_cells(index.cells[:3], first, last, wanted, hits, pending, found, scratch)
             self.inside_cells, self.boundary_cells, count = counts
             if count:
                 self._match(found[0, :count], found[1, :count], first, last, pending, hits)
@@ -209,9 +210,7 @@ class Chunk:
         directory, offset, index = self.directory, self.header.directory_end, self.index
         stretches = directory.stretches(parts, self._gap)
         pieces = self._read([(offset + start, offset + end) for start, end, _, _ in stretches])
-        whole = sum(map(len, pieces)) == directory.body_length
-        body = (np.empty if whole else np.zeros)(directory.body_length + SLACK, np.uint8)
-        body[-SLACK:] = 0
+        body = np.zeros(directory.body_length + SLACK, np.uint8)
         for (start, end, before, after), piece in zip(stretches, pieces, strict=True):
             if checksum(piece, before) != after:
                 raise DamageError("its pixels fail their checksum")

@@ -20,16 +20,17 @@ def sort_cells(
     hits: Array,
     pending: Array,
     found: Array,
+    by_column: Array,
 ) -> tuple[int, int, int]:
     """Wanted pixels of inside cells go to `hits`, and those of boundary cells to `pending`.
 
     Gives the number of inside cells, of boundary cells, and of the tiles that hold the latter.
-    `found` gets those tiles, and how many rows of each are needed. Its third row is scratch.
+    `found` gets those tiles, and how many rows of each are needed. `by_column` is zeroed scratch.
     """
     size, minimum, maximum = cells
     width, cols = 2 * size, wanted.shape[1]
     inside_count = boundary_count = tile_count = 0
-    inside, boundary, needed = found[2, :cols], found[2, cols : 2 * cols], found[2, 2 * cols :]
+    inside, boundary, needed = by_column[0], by_column[1], by_column[2]
     for row in range(len(wanted) // size):
         for col in range(cols):
             inside[col] = boundary[col] = 0
@@ -48,10 +49,8 @@ def sort_cells(
                 needed[col] = y % TILE + 1 if unsure[col] else needed[col]
         for col in range(cols if (row + 1) * size % TILE == 0 else 0):
             if needed[col]:
-                found[0, tile_count], found[1, tile_count] = (
-                    row * size // TILE * cols + col,
-                    needed[col],
-                )
+                found[0, tile_count] = row * size // TILE * cols + col
+                found[1, tile_count] = needed[col]
                 needed[col], tile_count = 0, tile_count + 1
     return inside_count, boundary_count, tile_count
 

@@ -8,11 +8,10 @@ import rangestore
 from rangestore.cli.info import loss_text
 from rangestore.cli.options import (
     Number,
-    Numbers,
     Sides,
     Switch,
-    joined,
     json_flag,
+    list_option,
     overwrite_flag,
     pairs,
     progress_flag,
@@ -45,14 +44,7 @@ from rangestore.output.suffixes import RASTER_SUFFIXES
 )
 @click.option("--bpp", type=Number(), help="Aim for this many bits per pixel instead.")
 @click.option("--psnr", type=Number(), help="Aim for this quality in dB instead.")
-@click.option(
-    "--preserve",
-    type=Numbers(),
-    multiple=True,
-    callback=joined,
-    metavar="A,B,...",
-    help="Levels that no pixel may cross.",
-)
+@list_option("--preserve", help="Levels that no pixel may cross.")
 @click.option(
     "--effort",
     type=click.Choice(["fast", "default", "max"]),

@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 import rangestore
-from rangestore.cli.options import Number, Numbers, joined
+from rangestore.cli.options import Number, list_option
 from rangestore.cli.outputs import check_output
 from rangestore.cli.region_options import seed_options, seeded, take_seeds
 from rangestore.cli.tables import check_form, show_table, table_options, write_table
@@ -15,15 +15,7 @@ from rangestore.output.suffixes import PICTURE_SUFFIXES, TABLE_SUFFIXES
 
 @click.command(short_help="Table the area and volume below each of many levels.")
 @click.argument("store")
-@click.option(
-    "--levels",
-    "listed",
-    type=Numbers(),
-    multiple=True,
-    callback=joined,
-    metavar="A,B,...",
-    help="The levels.",
-)
+@list_option("--levels", "listed", help="The levels.")
 @click.option("--step", type=Number(), help="Or their spacing. By default, a round one.")
 @click.option("--min", "low", type=Number(), help="The first level. By default, below the data.")
 @click.option("--max", "high", type=Number(), help="No level is higher.")

@@ -60,8 +60,14 @@ class Switch(Sides):
         return value == self.ALONE or super().convert(value, param, ctx)
 
 
-def joined(ctx: Any, param: Any, lists: tuple[tuple[float, ...], ...]) -> tuple[float, ...] | None:
-    """A list may be given in parts, by repeating its flag."""
+def list_option(*names: str, help: str) -> Any:
+    """A list of numbers, which may be given in parts by repeating its flag."""
+    return click.option(
+        *names, type=Numbers(), multiple=True, callback=_joined, metavar="A,B,...", help=help
+    )
+
+
+def _joined(ctx: Any, param: Any, lists: tuple[tuple[float, ...], ...]) -> tuple[float, ...] | None:
     return sum(lists, ()) or None
 
 

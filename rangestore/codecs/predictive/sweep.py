@@ -17,6 +17,16 @@ from rangestore.codecs.predictive.layout import (
 )
 from rangestore.codecs.predictive.pixel import ORIGIN, PLANE, ROW
 from rangestore.codecs.predictive.sinks import Match, Sink, drain, match_row, transpose_row
+from rangestore.codecs.predictive.spans import (
+    HIGH,
+    LOW,
+    PRESENT,
+    SPAN,
+    SPAN_WORDS,
+    SPANS,
+    Geometry,
+    load_spans,
+)
 from rangestore.entropy.tans import SKIP
 from rangestore.entropy.tans_lanes import read_lanes, reload_lanes, start_lanes
 from rangestore.kernels import lanes
@@ -27,10 +37,6 @@ from rangestore.kernels.lanes import load_wide
 from rangestore.kernels.scratch import thread_arrays
 
 _SLOT = ALL_TAPS * LANES
-_SPAN_BITS = 4
-_SPANS = TILE >> _SPAN_BITS
-# What each lane needs in a span of 16 pixels of a row, which never crosses a cell.
-_LOW, _HIGH, _CODED, _SPAN_WORDS = (part * _SPANS * LANES for part in range(4))
 _AREA = TILE * TILE
 
 
@@ -47,7 +53,7 @@ class Work(NamedTuple):
 
 
 def work_arrays() -> Work:
-    sizes = PLANE, PLANE, SLOT_COUNT * _SLOT, _SPAN_WORDS, TILE * LANES, TILE * LANES, LANES * _AREA
+    sizes = PLANE, PLANE, SLOT_COUNT * _SLOT, SPAN_WORDS, TILE * LANES, TILE * LANES, LANES * _AREA
     pixels, residuals, *rest = thread_arrays(sizes)
     return Work(pixels, residuals.view(np.float32), *rest)
 
@@ -69,27 +75,6 @@ def _start_sweep(work: Work, weights: Array) -> None:
 
 
 @inline
-def _load_row(
-    work: Work, y: int, tiles: Array, first: int, geometry: tuple[Array, Array, Array, int]
-) -> None:
-    """Gather each lane's cell ranges, and which of the row's pixels are coded."""
-    present, low, high, cell_bits = geometry
-    tile = load_wide(tiles, first)
-    top, col = tile >> 16, tile & 0xFFFF
-    if y & 7 == 0:
-        cell_row = ((top * TILE + y) >> cell_bits) * low.shape[1]
-        for span in range(_SPANS):
-            cell = cell_row + ((col * TILE + (span << _SPAN_BITS)) >> cell_bits + 1)
-            lanes.store(work.spans, _LOW + span * LANES, lanes.gather(low, cell))
-            lanes.store(work.spans, _HIGH + span * LANES, lanes.gather(high, cell))
-    word = (top * TILE + y) * present.shape[1] + 2 * col
-    for half in range(2):
-        bits = lanes.gather(present, word + half)
-        lanes.store(work.spans, _CODED + 2 * half * LANES, bits)
-        lanes.store(work.spans, _CODED + (2 * half + 1) * LANES, bits >> 16)
-
-
-@inline
 def _load_choices(
     work: Work, y: int, tiles: Array, first: int, weights: Array, choices: Array, block_bits: int
 ) -> None:
@@ -106,23 +91,23 @@ def _load_choices(
 @inline
 def _span(work: Work, span: int, predicted: bool) -> tuple[pixel.Lanes, ...]:
     """A span's range, which lanes have one, and its coded pixels. A flat cell has none."""
-    low = load_wide(work.spans, _LOW + span * LANES)
-    high = load_wide(work.spans, _HIGH + span * LANES)
+    low = load_wide(work.spans, LOW + span * LANES)
+    high = load_wide(work.spans, HIGH + span * LANES)
     varied = low != high if predicted else low | -1
-    return low, high, varied, load_wide(work.spans, _CODED + span * LANES) & varied
+    return low, high, varied, load_wide(work.spans, PRESENT + span * LANES) & varied
 
 
 @inline
 def _first_guess(work: Work) -> pixel.Lanes:
-    low = load_wide(work.spans, _LOW)
-    return low + lanes.unsigned_shift(load_wide(work.spans, _HIGH) - low, 1)
+    low = load_wide(work.spans, LOW)
+    return low + lanes.unsigned_shift(load_wide(work.spans, HIGH) - low, 1)
 
 
 @kernel
 def find_residuals(
     values: Array,
     tiles: Array,
-    geometry: tuple[Array, Array, Array, int],
+    geometry: Geometry,
     model: tuple[Array, Array, Array, int, bool, bool, bool],
     work: Work,
     numbers: Array,
@@ -143,12 +128,12 @@ def find_residuals(
                 for x in range(0, TILE, lanes.LANES):
                     at = half * _AREA + y * TILE + x
                     lanes.transpose(work.tiles, at, _AREA, line, x * LANES + half, LANES)
-            _load_row(work, y, tiles, first, geometry)
+            load_spans(work.spans, geometry, load_wide(tiles, first), 0, y)
             _load_choices(work, y, tiles, first, weights, choices, block_bits)
             pixel.start_row(pixels, sizes, y, _first_guess(work), floats)
-            for span in range(_SPANS):
+            for span in range(SPANS):
                 low, high, varied, coded = _span(work, span, predicted)
-                for x in range(span << _SPAN_BITS, (span + 1) << _SPAN_BITS):
+                for x in range(span * SPAN, (span + 1) * SPAN):
                     at, slot = ORIGIN + y * ROW + x * LANES, slots[y, x] * _SLOT
                     guess, negate, context = pixel.guess_and_context(
                         pixels, sizes, at, work.weights, slot, low, high, rich, floats
@@ -170,7 +155,7 @@ def decode_tiles(
     body: Array,
     starts: Array,
     tiles: Array,
-    geometry: tuple[Array, Array, Array, int],
+    geometry: Geometry,
     model: tuple[Array, Array, Array, int, bool, bool, bool],
     coding: tuple[Array, int, int, int, int],
     work: Work,
@@ -187,12 +172,12 @@ def decode_tiles(
         reader = start_lanes(body, load_wide(starts, first), state_bits)
         wanted = tiles[first : min(first + LANES, len(depths))]
         for y in range(depths[first]):
-            _load_row(work, y, tiles, first, geometry)
+            load_spans(work.spans, geometry, load_wide(tiles, first), 0, y)
             _load_choices(work, y, tiles, first, weights, choices, block_bits)
             pixel.start_row(pixels, sizes, y, _first_guess(work), floats)
-            for span in range(_SPANS):
+            for span in range(SPANS):
                 low, high, varied, coded = _span(work, span, predicted)
-                for x in range(span << _SPAN_BITS, (span + 1) << _SPAN_BITS):
+                for x in range(span * SPAN, (span + 1) * SPAN):
                     if x & reload_mask == 0:
                         reader = reload_lanes(body, reader)
                     at, slot = ORIGIN + y * ROW + x * LANES, slots[y, x] * _SLOT

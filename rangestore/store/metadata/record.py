@@ -158,6 +158,11 @@ def read_manifest(objects: Objects) -> Manifest:
         ) from error
 
 
+def holds_record(objects: Objects, key: str) -> bool:
+    """Whether one of `INDEX_DOCUMENTS` is ours, even if it is damaged."""
+    return b'"rangestore"' in (objects.get(key) or b"")
+
+
 def _checksum(description: Json) -> str:
     """Of the values, since other Zarr writers lay the text out anew."""
     return f"{checksum(json.dumps(json.loads(dump(description)), sort_keys=True).encode()):08x}"
@@ -179,7 +184,7 @@ def _member_attributes(objects: Objects) -> dict[str, Json]:
         members = json.loads(root)["metadata"]
         return {key.removesuffix("/.zattrs"): member for key, member in members.items()}
     if objects.get(".zgroup") is None and objects.get(".zarray") is None:
-        if any(b'"rangestore"' in (objects.get(key) or b"") for key in INDEX_DOCUMENTS.values()):
+        if any(holds_record(objects, key) for key in INDEX_DOCUMENTS.values()):
             raise DamageError(f"{objects} has lost its root metadata. {_REMEDY}")
         raise NoIndexError(
             f"There is no store at {objects}. Check the path, or run `rangestore compress`."

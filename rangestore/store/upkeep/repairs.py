@@ -15,6 +15,7 @@ from rangestore.store.metadata.record import (
     INDEX_DOCUMENTS,
     Manifest,
     NoIndexError,
+    holds_record,
     raster_nodes,
     read_manifest,
     read_table,
@@ -34,7 +35,7 @@ def previous_manifest(objects: Objects) -> Manifest | None:
     with suppress(DamageError, NoIndexError):
         return read_manifest(objects)
     for version, key in INDEX_DOCUMENTS.items():
-        if b'"rangestore"' in (objects.get(key) or b""):
+        if holds_record(objects, key):
             if not _is_bare_array(objects):
                 rebuild_root(objects, version)
             with suppress(DamageError, NoIndexError):

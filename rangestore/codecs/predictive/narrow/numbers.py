@@ -9,8 +9,9 @@ from __future__ import annotations
 from typing import Any
 
 from rangestore.arrays import Array
-from rangestore.codecs.predictive.narrow.work import HIGH, LOW, MARGIN, PRESENT, SPAN, SPANS, Work
+from rangestore.codecs.predictive.narrow.work import MARGIN, Work
 from rangestore.codecs.predictive.pixel import Lanes
+from rangestore.codecs.predictive.spans import HIGH, LOW, PRESENT, SPAN, SPANS
 from rangestore.entropy.tans import SKIP
 from rangestore.entropy.tans_lanes import read_short_lanes, reload_lanes
 from rangestore.kernels import lanes

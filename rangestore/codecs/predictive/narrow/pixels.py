@@ -20,19 +20,9 @@ from rangestore.codecs.predictive.layout import (
     WEIGHT_BITS,
     ZONES,
 )
-from rangestore.codecs.predictive.narrow.work import (
-    DRIFT,
-    HIGH,
-    LOW,
-    MARGIN,
-    PRESENT,
-    SLOT,
-    SPAN,
-    SPANS,
-    Predictors,
-    Work,
-)
+from rangestore.codecs.predictive.narrow.work import DRIFT, MARGIN, SLOT, Predictors, Work
 from rangestore.codecs.predictive.pixel import Lanes, fold_residual, unfold_residual
+from rangestore.codecs.predictive.spans import HIGH, LOW, PRESENT, SPAN, SPANS
 from rangestore.kernels import lanes
 from rangestore.kernels.bitmap import TILE
 from rangestore.kernels.compile import inline, kernel

@@ -7,14 +7,9 @@ import numpy as np
 from rangestore.arrays import Array
 from rangestore.codecs.predictive.narrow.numbers import find_contexts, read_numbers
 from rangestore.codecs.predictive.narrow.pixels import fold_pixels, unfold_pixels
-from rangestore.codecs.predictive.narrow.work import (
-    Geometry,
-    Predictors,
-    Work,
-    load_spans,
-    tile_minimum,
-)
+from rangestore.codecs.predictive.narrow.work import Predictors, Work
 from rangestore.codecs.predictive.sinks import Match, Sink, drain, match_row, transpose_row
+from rangestore.codecs.predictive.spans import Geometry, load_spans, tile_minimum
 from rangestore.entropy.tans_lanes import start_lanes
 from rangestore.kernels import lanes
 from rangestore.kernels.bitmap import TILE

@@ -1,4 +1,4 @@
-"""The scratch arrays of a pass, and each lane's cell ranges in them."""
+"""The scratch arrays of a pass."""
 
 from __future__ import annotations
 
@@ -6,21 +6,14 @@ from typing import NamedTuple
 
 from rangestore.arrays import Array
 from rangestore.codecs.predictive.layout import NEAR_TAPS, SLOT_COUNT
-from rangestore.codecs.predictive.pixel import Lanes
-from rangestore.kernels import lanes
+from rangestore.codecs.predictive.spans import SPAN_WORDS
 from rangestore.kernels.bitmap import TILE
-from rangestore.kernels.compile import inline
 from rangestore.kernels.lanes import LANES
 from rangestore.kernels.lanes import WIDE_LANES as WIDE
 from rangestore.kernels.scratch import thread_arrays
 
 MARGIN, DRIFT = 2, 3
 SLOT = NEAR_TAPS // 2 * WIDE
-SPAN = 16
-"""So many pixels of a row never cross a cell."""
-SPANS = TILE // SPAN
-LOW, HIGH, PRESENT = (part * SPANS * WIDE for part in range(3))
-Geometry = tuple[Array, Array, Array, int]
 Predictors = tuple[Array, Array, Array, int]
 
 
@@ -39,36 +32,4 @@ def work_arrays() -> Work:
     padded = TILE + 2 * MARGIN
     history = (TILE * DRIFT + padded + 1) * WIDE, padded * LANES, padded * LANES
     lines = [TILE * WIDE] * 3
-    return Work(*thread_arrays((*history, SLOT_COUNT * SLOT, *lines, 3 * SPANS * WIDE)))
-
-
-@inline
-def _cell(geometry: Geometry, tile: Lanes, y: int, x: int) -> Lanes:
-    _, low, _, bits = geometry
-    return (((tile >> 16) * TILE + y) >> bits) * low.shape[1] + (
-        ((tile & 0xFFFF) * TILE + x) >> bits + 1
-    )
-
-
-@inline
-def tile_minimum(geometry: Geometry, tile: Lanes) -> Lanes:
-    least, size = tile & 0 | 0x7FFF_FFFF, 1 << geometry[3]
-    for y in range(0, TILE, size):
-        for x in range(0, TILE, 2 * size):
-            least = lanes.minimum(least, lanes.gather(geometry[1], _cell(geometry, tile, y, x)))
-    return least
-
-
-@inline
-def load_spans(spans: Array, geometry: Geometry, tile: Lanes, base: Lanes, y: int) -> None:
-    """Each span's range, counted from the tile's minimum, and its present pixels."""
-    present, low, high, cell_bits = geometry
-    for span in range(SPANS if y & ((1 << cell_bits) - 1) == 0 else 0):
-        cell = _cell(geometry, tile, y, span * SPAN)
-        lanes.store(spans, LOW + span * WIDE, lanes.gather(low, cell) - base)
-        lanes.store(spans, HIGH + span * WIDE, lanes.gather(high, cell) - base)
-    word = ((tile >> 16) * TILE + y) * present.shape[1] + 2 * (tile & 0xFFFF)
-    for half in range(2):
-        bits = lanes.gather(present, word + half)
-        lanes.store(spans, PRESENT + 2 * half * WIDE, bits)
-        lanes.store(spans, PRESENT + (2 * half + 1) * WIDE, bits >> SPAN)
+    return Work(*thread_arrays((*history, SLOT_COUNT * SLOT, *lines, SPAN_WORDS)))
