@@ -200,12 +200,6 @@ def load_wide(_: Any, array: Any, at: Any) -> Any:
 
 
 @intrinsic
-def load_like(_: Any, array: Any, at: Any, like: Any) -> Any:
-    """As many as `like` has lanes, so that one function serves both widths."""
-    return _loading(array, like.count, at, like)
-
-
-@intrinsic
 def store(_: Any, array: Any, at: Any, lanes: Any) -> Any:
     """Write lanes to consecutive elements."""
     if _element_of(array) != lanes.element:
@@ -252,6 +246,20 @@ def lane_bits(_: Any, mask: Any) -> Any:
     return types.int64(mask), build
 
 
+@intrinsic
+def any_negative(_: Any, ints: Any) -> Any:
+    """The halves are ORed first. Left to itself, LLVM packs and permutes them, which is slower."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        halves = (range(at, at + ints.count // 2) for at in (0, ints.count // 2))
+        both = builder.or_(*(_shuffle(builder, values[0], values[0], half) for half in halves))
+        signs = builder.icmp_signed("<", both, both.type(None))
+        bits = builder.bitcast(signs, ir.IntType(ints.count // 2))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(ints), build
+
+
 # LLVM gathers and transposes well only with AVX-512, so for other CPUs both are spelt out.
 # Each round mixes pairs of rows in two ways. These are the shuffles that AVX2 has.
 _ROUNDS_OF_EIGHT = (
@@ -288,21 +296,21 @@ def gather(_: Any, array: Any, at: Any) -> Any:
 
 
 @intrinsic
-def look_up(_: Any, array: Any, places: Any, like: Any) -> Any:
-    """As `gather`, for packed indices at the start of a uint16 array, as many as `like` has."""
+def look_up(_: Any, array: Any, places: Any, at: Any) -> Any:
+    """As `gather`, for the `LANES` packed indices that start at `at` in a uint16 array."""
     if not is_contiguous(array, *WORDS) or not is_contiguous(places, types.uint16):
         return None
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         source = context.make_array(array)(context, builder, values[0])
-        first = context.make_array(places)(context, builder, values[1]).data
-        for place in range(like.count if CHECKS_BOUNDS else 0):
+        first = address(context, builder, signature, values, ir.IntType(16), LANES, 1)
+        for place in range(LANES if CHECKS_BOUNDS else 0):
             index = builder.load(builder.gep(first, [cgutils.int32_t(place)]))
             index = builder.zext(index, cgutils.intp_t)
             require(context, builder, builder.icmp_signed("<", index, source.nitems))
-        return _load_singly(builder, source.data, first, _PACKED[: like.count])
+        return _load_singly(builder, source.data, first, _PACKED[:LANES])
 
-    return LanesType(types.int32, like.count)(array, places, like), build
+    return LanesType(types.int32, LANES)(array, places, at), build
 
 
 def _gather_singly(builder: Any, data: Any, at: Any) -> Any:

@@ -61,7 +61,6 @@ from rangestore.kernels.compile import brief_kernel, inline, kernel
 from rangestore.kernels.lanes import (
     LANES,
     interleave,
-    load_like,
     multiply_halves,
     pack,
     saturating_add,
@@ -128,16 +127,20 @@ class Work(NamedTuple):
     older: Array
     """The sizes of the row above."""
     pixels: Array
+    span: Array
 
 
 _END, _WORD, _HELD = range(0, 3 * WIDE, WIDE)
+_LOW, _HIGH, _CODED, _VOIDS = range(0, 4 * WIDE, WIDE)
+_PIXEL_BITS = (1 << np.arange(SPAN, dtype=np.uint16)).repeat(WIDE)
+_SPAN_MASK = SPAN * WIDE - 1
 # Where column 0 lies in an array with margins, and the size of a row without them and with them.
 _LEFT, _ROW = MARGIN * WIDE, TILE * WIDE
 _PADDED = _ROW + 2 * _LEFT
 _ABOVE = (TILE * DRIFT + 1) * WIDE + _PADDED
 # Where each array of `Work` starts in the words or in the shorts of a `Scratch`.
 _WORDS = tuple(accumulate([0, _ABOVE, SLOT_COUNT * SLOT, _ROW, _ROW, SPAN_WORDS, 3 * WIDE]))
-_SHORTS = tuple(accumulate([0, WIDE, _PADDED, _PADDED, _PADDED]))
+_SHORTS = tuple(accumulate([0, WIDE, _PADDED, _PADDED, _PADDED, 4 * WIDE]))
 Scratch = tuple[Array, Array]
 
 
@@ -151,7 +154,7 @@ def _work(scratch: Scratch) -> Work:
     """Cut up inside each kernel, so that all the arrays take two registers and few arguments."""
     (words, shorts), at, start = scratch, _WORDS, _SHORTS
     # This also tells LLVM that no slice is cut short, so that their places are constants.
-    assert len(words) == at[6] and len(shorts) == start[4]
+    assert len(words) == at[6] and len(shorts) == start[5]
     return Work(
         words[: at[1]],
         words[at[1] : at[2]],
@@ -162,7 +165,8 @@ def _work(scratch: Scratch) -> Work:
         shorts[: start[1]],
         shorts[start[1] : start[2]],
         shorts[start[2] : start[3]],
-        shorts[start[3] :],
+        shorts[start[3] : start[4]],
+        shorts[start[4] :],
     )
 
 
@@ -200,15 +204,15 @@ def _weigh_sizes(sizes: Array, older: Array, y: int) -> None:
 
 
 @inline
-def _column(row: Array, x: int, like: Lanes) -> Lanes:
-    """Of a row with margins."""
-    return load_like(row, _LEFT + x * WIDE, like)
+def _beside(row: Array, at: int, columns: int) -> Lanes:
+    """In a row with margins, so many columns to the right of a place."""
+    return lanes.load(row, _LEFT + at + columns * WIDE)
 
 
 @inline
-def _context(work: Work, y: int, x: int, west: Lanes) -> Lanes:
+def _context(work: Work, y: int, at: int, west: Lanes) -> Lanes:
     """Counted from `_FIRST_CONTEXT`. The sum is twice that of `pixel.nearby_size`, plus 2."""
-    above, earlier = _column(work.sizes, x, west), _column(work.sizes, x - 2, west)
+    above, earlier = _beside(work.sizes, at, 0), _beside(work.sizes, at, -2)
     # `own` is added twice, so the west sizes weigh 4 and 2; or in row 0, 12 and 8.
     own = saturating_add(saturating_add(west, west), earlier)
     if y == 0:
@@ -225,19 +229,31 @@ def _low_halves(words: Lanes) -> Lanes:
 
 
 @inline
-def _span(work: Work, span: int, like: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
-    """A span's range, and a bit for each of its coded pixels and each of its voids."""
-    low = pack(load_like(work.spans, LOW + span * WIDE, like))
-    high = pack(load_like(work.spans, HIGH + span * WIDE, like))
-    coded = _low_halves(load_like(work.spans, PRESENT + span * WIDE, like)) & (low != high)
-    return low, high, coded, coded ^ (low != high)
+def _start_span(work: Work, span: int) -> Lanes:
+    """Fill `work.span`. Gives its coded pixels."""
+    low, high = (
+        pack(load(work.spans, LOW + span * WIDE)),
+        pack(load(work.spans, HIGH + span * WIDE)),
+    )
+    coded = _low_halves(load(work.spans, PRESENT + span * WIDE)) & (low != high)
+    store(work.span, _LOW, low)
+    store(work.span, _HIGH, high)
+    store(work.span, _CODED, coded)
+    store(work.span, _VOIDS, coded ^ (low != high))
+    return coded
 
 
 @inline
-def _carry_size(work: Work, x: int, voids: Lanes, number: Lanes) -> Lanes:
+def _is_among(work: Work, part: int, at: int) -> Lanes:
+    """Not zero where the pixel is one of `_CODED`, or of `_VOIDS`."""
+    return lanes.load(work.span, part + (at & LANES)) & lanes.load(_PIXEL_BITS, at & _SPAN_MASK)
+
+
+@inline
+def _carry_size(work: Work, at: int, number: Lanes) -> Lanes:
     """A void takes the larger of its neighbours' sizes, as in `pixel.remember`."""
-    west, north = _column(work.sizes, x - 1, number), _column(work.older, x, number)
-    return lanes.select(voids & 1 << (x & SPAN - 1), lanes.maximum(west, north), number)
+    carried = lanes.maximum(_beside(work.sizes, at, -1), _beside(work.older, at, 0))
+    return lanes.select(_is_among(work, _VOIDS, at), carried, number)
 
 
 # The taps in the low and high half of each word: the row itself, then columns -2 to 2 above.
@@ -280,107 +296,100 @@ def _start_row(work: Work, y: int, tiles: Array, model: Predictors) -> None:
 
 
 @inline
-def _predict(
-    work: Work, y: int, x: int, model: Predictors, low: Lanes, high: Lanes
-) -> tuple[Lanes, Lanes]:
+def _predict(work: Work, y: int, at: int, model: Predictors) -> tuple[Lanes, Lanes]:
     """The prediction within the cell's range, and whether to negate its residual."""
-    _, slots, choices, _ = model
-    at, slot = (DRIFT * (TILE - y) + x - 1) * WIDE, slots[np.uint64(y), np.uint64(x)] * SLOT
-    own = interleave(_column(work.pixels, x - 1, low), _column(work.pixels, x - 2, low))
+    _, slots, _, _ = model
+    half, above = at & LANES, (DRIFT * (TILE - y) - 1) * WIDE + at
+    slot = slots[np.uint64(y), np.uint64(at >> 5)] * SLOT + half
+    own = interleave(_beside(work.pixels, at, -1), _beside(work.pixels, at, -2))
     # The sum starts at one half, so that the shift rounds. One multiply-add weighs two taps.
     total = own & 0 | HALF
-    # Loads limit the speed here, so weights that all lanes share are loaded only once.
-    for pair in range(0 if choices.size else len(_PAIRS)):
-        weights = work.weights[np.uint64(slot + pair * WIDE)]
-        # A fast predictor leaves out the outer columns of the rows above.
-        if weights or pair == 0 or 1 < pair < len(_PAIRS) - 1:
-            taps = load_like(work.above, at + pair * WIDE, low) if pair else own
-            total += multiply_halves(taps, weights)
-    for pair in range(len(_PAIRS) if choices.size else 0):
-        taps = load_like(work.above, at + pair * WIDE, low) if pair else own
-        total += multiply_halves(taps, load_like(work.weights, slot + pair * WIDE, low))
-    prediction = lanes.minimum(lanes.maximum(pack(total >> WEIGHT_BITS), low), high)
-    return prediction, pack(total & HALF) == 0
+    for pair in range(len(_PAIRS)):
+        taps = lanes.load(work.above, above + pair * WIDE) if pair else own
+        total += multiply_halves(taps, lanes.load(work.weights, slot + pair * WIDE))
+    prediction = lanes.maximum(pack(total >> WEIGHT_BITS), lanes.load(work.span, _LOW + half))
+    return lanes.minimum(prediction, lanes.load(work.span, _HIGH + half)), pack(total & HALF) == 0
 
 
 @inline
-def _keep_pixel(work: Work, y: int, x: int, pixel: Lanes) -> None:
-    at = (MARGIN + DRIFT * (TILE - y - 1) + x) * WIDE
-    store(work.above, at, interleave(pixel, _column(work.pixels, x, pixel)))
-    store(work.pixels, _LEFT + x * WIDE, pixel)
+def _keep_pixel(work: Work, y: int, at: int, pixel: Lanes) -> None:
+    above = (MARGIN + DRIFT * (TILE - y - 1)) * WIDE + at
+    store(work.above, above, interleave(pixel, _beside(work.pixels, at, 0)))
+    store(work.pixels, _LEFT + at, pixel)
 
 
 @inline
 def _encode_row(work: Work, y: int, model: Predictors) -> None:
     """From the pixels in `work.line` to their folded residuals, with contexts in `work.rows`."""
     _weigh_sizes(work.sizes, work.older, y)
-    size = load(work.sizes, 0)
     for span in range(SPANS):
-        low, high, coded, voids = _span(work, span, size)
-        for x in range(span * SPAN, (span + 1) * SPAN):
-            active, context = coded & 1 << (x & SPAN - 1), _context(work, y, x, size)
-            context = lanes.select(active, context - _FIRST_CONTEXT, SKIP)
-            store(work.rows, x * WIDE, interleave(context, 0))
-            prediction, negate = _predict(work, y, x, model, low, high)
+        _start_span(work, span)
+        for at in range(span * SPAN * WIDE, (span + 1) * SPAN * WIDE, LANES):
+            active = _is_among(work, _CODED, at)
+            context = _context(work, y, at, _beside(work.sizes, at, -1)) - _FIRST_CONTEXT
+            store(work.rows, at, interleave(lanes.select(active, context, SKIP), 0))
+            prediction, negate = _predict(work, y, at, model)
             # A pixel that is not coded takes its prediction, as it will in the decoder.
-            pixel = lanes.select(active, pack(load(work.line, x * WIDE)), prediction)
-            _keep_pixel(work, y, x, pixel)
+            pixel = lanes.select(active, pack(lanes.load(work.line, at)), prediction)
+            _keep_pixel(work, y, at, pixel)
             number = fold_residual(pixel, prediction, negate)
-            size = _carry_size(work, x, voids, number)
-            store(work.sizes, _LEFT + x * WIDE, size)
-            store(work.line, x * WIDE, interleave(number, 0))
+            store(work.sizes, _LEFT + at, _carry_size(work, at, number))
+            store(work.line, at, interleave(number, 0))
 
 
 @inline
-def _aim(work: Work, y: int, x: int, size: Lanes, state: Lanes, coding: Coding) -> None:
-    """Store the places of the entries for column `x`, given the size to its west."""
+def _aim(work: Work, y: int, at: int, size: Lanes, state: Lanes, coding: Coding) -> None:
+    """Store the places of the entries for a pixel, given the size to its west."""
     _, states, first_context, last_table, _ = coding
-    table = lanes.maximum(_context(work, y, x, size) - (first_context + _FIRST_CONTEXT), 0)
-    store(work.places, 0, lanes.minimum(table, last_table) * states + state)
+    table = lanes.maximum(_context(work, y, at, size) - (first_context + _FIRST_CONTEXT), 0)
+    store(work.places, at & LANES, lanes.minimum(table, last_table) * states + state)
 
 
 @inline
-def _reload(body: Array, streams: Array, held: Lanes) -> tuple[Lanes, Lanes]:
+def _reload(body: Array, streams: Array, half: int, held: Lanes) -> tuple[Lanes, Lanes]:
     """A full word for each lane, and how many bits it holds."""
-    _, end, word, held = reload_lanes(body, (held, load_like(streams, _END, held), held, held))
-    store(streams, _END, end)
+    _, end, word, held = reload_lanes(body, (held, lanes.load(streams, _END + half), held, held))
+    store(streams, _END + half, end)
     return word, held
 
 
 @inline
 def _decode_span(
-    work: Work, y: int, span: int, model: Predictors, body: Array, coding: Coding, like: Lanes
+    work: Work, y: int, span: int, model: Predictors, body: Array, coding: Coding, step: int
 ) -> None:
     """Into `work.pixels`. The reader stays in memory, as the registers cannot hold it."""
     entries, states, _, last_table, reload_mask = coding
-    low, high, coded, voids = _span(work, span, like)
     # Most spans have no void or flat cell in any lane, and skip the masking.
-    patchy = lanes.lane_bits(coded != -1) != 0
-    for x in range(span * SPAN, (span + 1) * SPAN):
-        entry = lanes.look_up(entries, work.places, like)
+    patchy = lanes.lane_bits(_start_span(work, span) != -1) != 0
+    at, end = span * SPAN * WIDE, (span + 1) * SPAN * WIDE
+    entry = lanes.look_up(entries, work.places, 0)
+    while at < end:
+        half = at & LANES
         if patchy:
             # An idle lane gets an entry that takes no bits and keeps its state.
-            idle = coded & 1 << (x & SPAN - 1) == 0
-            kept = interleave(like & 0, load_like(work.places, 0, like) & states - 1)
+            idle = _is_among(work, _CODED, at) == 0
+            kept = interleave(idle & 0, lanes.load(work.places, half) & states - 1)
             entry = lanes.select(interleave(idle, idle), kept, entry)
-        word, held = load_like(work.streams, _WORD, like), load_like(work.streams, _HELD, like)
-        if lanes.lane_bits(held - short_bits(entry) < 0):
-            word, held = _reload(body, work.streams, held)
+        word, held = lanes.load(work.streams, _WORD + half), lanes.load(work.streams, _HELD + half)
+        if lanes.any_negative(held - short_bits(entry)):
+            word, held = _reload(body, work.streams, half, held)
+        prediction, negate = _predict(work, y, at, model)
         read, state, word = split_short(entry, word)
         held, number = held - short_bits(entry), pack(read)
         # The next look-up waits for these places, so the rest of the pixel comes in between.
         if last_table:
-            size = _carry_size(work, x, voids, number) if patchy else number
-            store(work.sizes, _LEFT + x * WIDE, size)
-            _aim(work, y, x + 1, size, pack(state), coding)
+            size = _carry_size(work, at, number) if patchy else number
+            store(work.sizes, _LEFT + at, size)
+            _aim(work, y, at + WIDE, size, pack(state), coding)
         else:  # One table needs no contexts.
-            store(work.places, 0, pack(state))
-        if x & reload_mask == reload_mask:
-            word, held = _reload(body, work.streams, held)
-        store(work.streams, _WORD, word)
-        store(work.streams, _HELD, held)
-        prediction, negate = _predict(work, y, x, model, low, high)
-        _keep_pixel(work, y, x, unfold_residual(number, prediction, negate))
+            store(work.places, half, pack(state))
+        _keep_pixel(work, y, at, unfold_residual(number, prediction, negate))
+        entry = lanes.look_up(entries, work.places, at + step & LANES)
+        if at >> 5 & reload_mask == reload_mask:
+            word, held = _reload(body, work.streams, half, held)
+        store(work.streams, _WORD + half, word)
+        store(work.streams, _HELD + half, held)
+        at += step
 
 
 _AREA = TILE * TILE
@@ -471,17 +480,16 @@ def decode_tiles(
                 wanted = wanted[:LANES]
             load_spans(work.spans, geometry, tile, base, y)
             _start_row(work, y, tiles[first:], model)
-            every, half = load(work.places, 0), lanes.load(work.places, 0)
             if last_table:
                 _weigh_sizes(work.sizes, work.older, y)
-                _aim(work, y, np.int64(0), load(work.sizes, 0), every & states - 1, coding)
+                for half in range(0, WIDE, LANES):
+                    kept = lanes.load(work.places, half) & states - 1
+                    _aim(work, y, half, lanes.load(work.sizes, half), kept, coding)
             for span in range(SPANS):
                 if sink is not None:
                     foresee(y, wanted[span * WIDE // SPANS :][: WIDE // SPANS], sink)
-                if len(wanted) > LANES:
-                    _decode_span(work, y, span, model, body, coding, every)
-                else:
-                    _decode_span(work, y, span, model, body, coding, half)
+                step = LANES if len(wanted) > LANES else WIDE
+                _decode_span(work, y, span, model, body, coding, step)
             _widen_row(work, base, paired)
             if sink is not None:
                 drain(work.line, work.rows, first, y, wanted, sink)
