@@ -38,6 +38,8 @@ _REMOTE_THREADS = 16
 _UPLOAD_THREADS = 2
 """While these wait for their uploads, the others keep the cores busy."""
 _LARGEST_BATCH = 64
+_BATCHES_FOR_CORE = 8
+"""Chunks differ in cost. With fewer batches, one core stands idle while another ends its last."""
 _STOPPING_SECONDS = 60.0
 
 _this_thread = threading.local()
@@ -83,7 +85,7 @@ def run_batches(
     is_remote = any(store.is_remote for store in stores)
     if is_remote and cluster_client(stores) is None:
         return list(map_threads(function, _split(items, 2 * threads, consecutive), threads))
-    batches = _split(items, min(len(items) // 2, 2 * _cores()), consecutive)
+    batches = _split(items, min(len(items) // 2, _BATCHES_FOR_CORE * _cores()), consecutive)
     if is_remote:  # Each worker overlaps the requests of its own batch.
         task = functools.partial(run_batches, function, stores=stores, consecutive=consecutive)
         return [result for results in _run_on_dask(task, batches, threads) for result in results]

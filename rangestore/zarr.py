@@ -147,9 +147,10 @@ class _Serializer(ArrayBytesCodec, ArrayBytesCodecPartialDecodeMixin):
             data = b"" if piece is None else piece.to_bytes()
             return data[start:end] if len(data) > end - start else data
 
-        def fetch(ranges: Sequence[tuple[int, int]]) -> list[bytes]:
+        def fetch(ranges: Sequence[tuple[int, int]]) -> tuple[list[bytes], int]:
             pending = [asyncio.run_coroutine_threadsafe(get(*each), loop) for each in ranges]
-            return [future.result() for future in pending]
+            pieces = [future.result() for future in pending]
+            return pieces, sum(map(len, pieces))
 
         name = f"Chunk {byte_getter.path}" if hasattr(byte_getter, "path") else "A chunk"
         work = head.to_bytes(), fetch if in_part else None, window, chunk_spec, name
@@ -164,7 +165,7 @@ def _read_window(head: bytes, fetch: Any, window: Window, chunk_spec: Any, name:
 
     with naming_damage(name):
         if fetch is not None and len(head) == HEADER_BYTES:  # Index and directory in one request.
-            head += fetch([(HEADER_BYTES, read_header(head).directory_end)])[0]
+            head += fetch([(HEADER_BYTES, read_header(head).directory_end)])[0][0]
         chunk = Chunk(head, fetch, _GAP)
         spec = chunk.index.spec
         _check_spec(spec, chunk_spec, name)

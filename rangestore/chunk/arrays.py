@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -90,14 +89,23 @@ def read_padded(chunk: Chunk, window: Window) -> Array:
     return out
 
 
-@contextmanager
-def naming_damage(name: str) -> Iterator[None]:
-    """Complete the errors of the decoders, which know neither the chunk nor the remedy."""
-    try:
-        yield
-    except DamageError as error:
-        if str(error)[:1].isupper():
-            raise
-        raise DamageError(
-            f"{name} is damaged: {error}. Restore it from a copy, or compress its source again."
-        ) from None
+def named_damage(error: DamageError, name: str) -> DamageError:
+    """Complete an error of the decoders, which know neither the chunk nor the remedy."""
+    if str(error)[:1].isupper():
+        return error
+    return DamageError(
+        f"{name} is damaged: {error}. Restore it from a copy, or compress its source again."
+    )
+
+
+class naming_damage(NamedTuple):
+    """A block whose damage is laid to one chunk. A generator would cost a small chunk dearly."""
+
+    name: str
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        if isinstance(error, DamageError):
+            raise named_damage(error, self.name) from None

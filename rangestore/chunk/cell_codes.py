@@ -51,9 +51,8 @@ def read_cells(
     grid, data = cell_grid(shape, size), padded(stream)
     spacing, start = unpack_numbers(data, 0, 2)
     (extra, remainder), data = spacing.tolist(), data[start:]
-    minimum, maximum = np.zeros(grid, np.int64), np.zeros(grid, np.int64)
-    if occupied is not None:
-        minimum[~occupied] = 1
+    minimum = np.zeros(grid, np.int64) if occupied is None else (~occupied).astype(np.int64)
+    maximum = np.zeros(grid, np.int64)
     end = _read_ranges(minimum, maximum, np.zeros((grid[1] + 2, 4), np.int64), data)
     sides = None
     if sided and end >= 0:

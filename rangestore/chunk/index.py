@@ -17,7 +17,7 @@ from rangestore.codecs.cells import CELL_SIZES, Cells, cell_grid
 from rangestore.concurrency import cached_property
 from rangestore.entropy.fields import FieldReader, FieldWriter
 from rangestore.errors import DamageError
-from rangestore.kernels.bitmap import count_bits, window_bitmap
+from rangestore.kernels.bitmap import count_bits, empty_bitmap, merge_rows, window_bitmap
 from rangestore.raster.window import Window
 from rangestore.values.mapping import Mapping, read_mapping
 from rangestore.values.ranges import Interval
@@ -66,13 +66,13 @@ class _Layout(NamedTuple):
     mapping: Mapping
 
 
-_last_layout: deque[tuple[bytes, _Layout]] = deque(maxlen=1)
-"""With its bytes. The chunks of an array mostly begin alike, and parsing them is slow."""
+_last_layouts: deque[tuple[bytes, _Layout]] = deque(maxlen=8)
+"""With their bytes. The chunks of an array mostly begin alike, and parsing them is slow."""
 
 
 def _read_layout(fields: FieldReader) -> _Layout:
     start = fields.at
-    for known, layout in _last_layout.copy():
+    for known, layout in _last_layouts.copy():
         if fields.data.startswith(known, start):
             fields.at += len(known)
             return layout
@@ -88,7 +88,7 @@ def _read_layout(fields: FieldReader) -> _Layout:
     codec = fields.blob()[:64].decode(errors="replace")
     mapping = read_mapping(fields, np.dtype(np.float32) if flags & _NARROWED else dtype)
     layout = _Layout(spec, shape, flags, fill, codec, mapping)
-    _last_layout.append((fields.data[start : fields.at], layout))
+    _last_layouts.append((fields.data[start : fields.at], layout))
     return layout
 
 
@@ -103,8 +103,10 @@ class ChunkIndex:
         self.complete = not voids and not flags & _BLANK
         self.present, occupied = full_bitmap(shape), None
         if not self.complete:
-            gone = self.present if flags & _BLANK else read_mask(voids, shape)
-            self.present = self.present & ~gone
+            if flags & _BLANK:
+                self.present = empty_bitmap(shape)
+            else:
+                self.present = np.bitwise_xor(gone := read_mask(voids, shape), self.present, gone)
             occupied = occupied_cells(self.present, shape, size)
         self.exceptions = read_overlay(fields.blob(), shape, dtype)
         self.cells_start = fields.at
@@ -179,8 +181,7 @@ def occupied_cells(bitmap: Array, shape: Shape, size: int) -> Array:
     """Which cells hold a set bit."""
     rows, cols = cell_grid(shape, size)
     # A cell is 2 * size bits wide, so a view of that width has one number for each cell.
-    bands = np.bitwise_or.reduce(bitmap.reshape(len(bitmap) // size, size, bitmap.shape[1]), axis=1)
-    return bands.view(f"u{size // 4}")[:rows, :cols] != 0
+    return merge_rows(bitmap, size).view(f"u{size // 4}")[:rows, :cols] != 0
 
 
 def cell_pixels(chosen: Array, like: Array, size: int) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 
 from rangestore.arrays import Array, Shape
 from rangestore.entropy import range_coder
+from rangestore.entropy.range_coder import code_bit
 from rangestore.kernels.bitmap import TILE, empty_bitmap
 from rangestore.kernels.bits import int64, padded
 from rangestore.kernels.compile import inline, kernel
@@ -36,18 +37,23 @@ def read_mask(stream: bytes, shape: Shape) -> Array:
 
 
 @inline
-def _around(bitmap: Array, y: int, x: int) -> int:
-    """The 12 pixels from x - 2 on, where x is a multiple of 8. Those outside are 0."""
+def _words(bitmap: Array, y: int, col: int) -> tuple[int, int]:
+    """Of a row, the 64 pixels from 2 before a word on, and the 64 up to 2 after it.
+
+    Those outside are 0.
+    """
     if y < 0:
-        return 0
-    col, shift = x >> 6, x & 63
-    word = bitmap[y, col]
-    # Two pixels on either side of the byte, which at a word's end lie in the next word.
-    before = word >> (shift - 2) if shift else bitmap[y, col - 1] >> 62 if col else 0
-    after = word >> (shift + 8) if shift < 56 else 0
-    if shift == 56 and col + 1 < bitmap.shape[1]:
-        after = bitmap[y, col + 1]
-    return before & 3 | (word >> shift & 255) << 2 | (after & 3) << 10
+        return int64(0), int64(0)
+    row, at = bitmap[y], np.uint64(col)
+    before = row[np.uint64(col - 1)] >> 62 & 3 if col else 0
+    after = row[np.uint64(col + 1)] if col + 1 < len(row) else 0
+    return row[at] << 2 | before, row[at] >> 2 & (1 << 62) - 1 | after << 62
+
+
+@inline
+def _around(words: tuple[int, int], x: int) -> int:
+    """The 12 pixels from 2 before a byte of the word on."""
+    return (words[0] >> x if x < 56 else words[1] >> 52) & 0xFFF
 
 
 @kernel
@@ -58,39 +64,38 @@ def _code(coder: Array, data: Array, models: Array, bitmap: Array, height: int, 
     """
     same = int64(0)
     for y in range(height):
-        changes = 0
-        for col in range(bitmap.shape[1]):
-            changes |= bitmap[y, col] ^ (bitmap[y - 1, col] if y else 0)
-        same = range_coder.code_bit(coder, data, models, _SAME_ROW + same, int64(changes == 0))
+        row, last, changes = bitmap[y], bitmap[max(y - 1, 0)], 0
+        for col in range(len(row)):
+            changes |= row[col] ^ (last[col] if y else 0)
+        same = code_bit(coder, data, models, _SAME_ROW + same, int64(changes == 0))
         if same:
-            for col in range(bitmap.shape[1] if y else 0):
-                bitmap[y, col] = bitmap[y - 1, col]
+            for col in range(len(row)):
+                row[col] = last[col]
             continue
-        x, left, broke = int64(0), int64(0), int64(0)
-        while x < width:
-            # `left` holds the last pixels, and `colour` is the very last in all 64 bits.
-            col, shift, colour = x >> 6, x & 63, -(left & 1)
+        left = broke = int64(0)
+        for col in range(len(row)):
+            # `left` holds the last two pixels, and `colour` is the very last in all 64 bits.
+            colour, room, word = -(left & 1), width - col * TILE, int64(0)
             # Under a word of that colour, one bit says whether this word has it too.
-            if shift == 0 and x + TILE <= width and (bitmap[y - 1, col] if y else colour) == colour:
-                model, differs = _CALM + 4 + 2 * broke - colour, int64(bitmap[y, col] != colour)
-                broke = range_coder.code_bit(coder, data, models, model, differs)
+            if room >= TILE and (last[col] if y else colour) == colour:
+                model, differs = _CALM + 4 + 2 * broke - colour, int64(row[col] != colour)
+                broke = code_bit(coder, data, models, model, differs)
                 if not broke:
-                    bitmap[y, col], x, left = colour, x + TILE, colour & 7
+                    row[col], left = colour, colour & 3
                     continue
-            above, count = _around(bitmap, y - 1, x), min(width - x, 8)
-            byte, coded = bitmap[y, col] >> shift & 255, colour & 255
-            # The same shortcut for a byte.
-            calm = count == 8 and above == colour & 0xFFF
-            if calm and not range_coder.code_bit(
-                coder, data, models, _CALM + 2 * broke - colour, int64(byte != coded)
-            ):
-                left = colour & 7
-            else:
-                higher, coded = _around(bitmap, y - 2, x), int64(0)
-                for at in range(count):
+            one_up, two_up = _words(bitmap, y - 1, col), _words(bitmap, y - 2, col)
+            for x in range(0, min(room, TILE), 8):
+                colour, above, byte = -(left & 1), _around(one_up, x), row[col] >> x & 255
+                # The same shortcut for a byte.
+                if room - x >= 8 and above == colour & 0xFFF:
+                    model, differs = _CALM + 2 * broke - colour, int64(byte != colour & 255)
+                    if not code_bit(coder, data, models, model, differs):
+                        word, left = word | (colour & 255) << x, colour & 3
+                        continue
+                higher = _around(two_up, x)
+                for at in range(min(room - x, 8)):
                     # Two pixels to the left, five in the row above, and three above those.
-                    model = left & 3 | (above >> at & 31) << 2 | (higher >> (at + 1) & 7) << 7
-                    bit = range_coder.code_bit(coder, data, models, model, byte >> at & 1)
-                    left, coded = left << 1 & 7 | bit, coded | bit << at
-            bitmap[y, col] |= coded << shift
-            x += 8
+                    model = left | (above >> at & 31) << 2 | (higher >> (at + 1) & 7) << 7
+                    bit = code_bit(coder, data, models, model, byte >> at & 1)
+                    left, word = left << 1 & 3 | bit, word | bit << x + at
+            row[col] = word

@@ -18,14 +18,15 @@ from rangestore.codecs.interface import DirectDecoder, Payload, TileDecoder
 from rangestore.codecs.registry import codec_class
 from rangestore.concurrency import cached_property
 from rangestore.errors import DamageError
-from rangestore.kernels.bitmap import TILE, as_tiles, occupied_tiles, pad_to_tiles, unpack_bitmap
+from rangestore.kernels.bitmap import TILE, as_tiles, merge_rows, pad_to_tiles, unpack_bitmap
 from rangestore.kernels.bits import SLACK, padded
 from rangestore.raster.window import Window
 from rangestore.values.keys import bits_of
 from rangestore.values.ranges import Interval
 
-Fetch = Callable[[Sequence[tuple[int, int]]], Sequence[bytes]]
-"""From byte ranges, ends excluded and none empty, to their bytes. A short object gives fewer."""
+Fetch = Callable[[Sequence[tuple[int, int]]], tuple[Sequence[bytes], int]]
+"""From byte ranges, ends excluded and none empty, to their bytes and how many were fetched in all.
+A short object gives fewer."""
 
 _BATCH = 32
 """Tiles decoded at a time, so that their integers stay in the CPU's cache."""
@@ -60,7 +61,7 @@ class Chunk:
             self._head = head + self._read([(len(head), self.header.index_end)])[0]
         check_index(self._head, self.header)
         section = self._head[: self.header.index_end]
-        self.index, self._memo = (
+        self.index, self.memo = (
             _cached_head(section) if remember else (ChunkIndex(section, HEADER_BYTES), {})
         )
         self.shape = self.index.shape
@@ -70,9 +71,9 @@ class Chunk:
         [data] = self._read([(self.header.index_end, self.header.directory_end)])
         if checksum(data) != self.header.directory_checksum:
             raise DamageError("its directory fails its checksum")
-        if "directory" not in self._memo:
-            self._memo["directory"] = read_directory(data, self.index.present.size // TILE), {}
-        return self._memo["directory"][0]
+        if "directory" not in self.memo:
+            self.memo["directory"] = read_directory(data, self.index.present.size // TILE), {}
+        return self.memo["directory"][0]
 
     @property
     def length(self) -> int:
@@ -88,14 +89,13 @@ class Chunk:
         index = self.index
         first, last = index.integers_within(interval)
         wanted = index.present if within is None else index.present & within
-        hits, pending = (np.empty if first <= last else np.zeros)((2, *wanted.shape), np.int64)
+        hits = (np.empty if first <= last else np.zeros)(wanted.shape, np.int64)
         if first <= last:
-            found = np.empty((2, wanted.size // TILE), np.int64)
-            scratch = np.zeros((3, wanted.shape[1]), np.int64)
-            counts = sort_cells(index.cells[:3], first, last, wanted, hits, pending, found, scratch)
+            found = np.empty((3, wanted.size // TILE), np.int64)
+            counts = sort_cells(index.cells[:3], first, last, wanted, hits, found)
             self.inside_cells, self.boundary_cells, count = counts
             if count:
-                self._match(found[0, :count], found[1, :count], first, last, pending, hits)
+                self._match(found[0, :count], found[1, :count], first, last, wanted, hits)
         if index.exceptions is not None:
             _, rows, cols, values = index.exceptions
             chosen = interval.holds(values)
@@ -104,18 +104,18 @@ class Chunk:
         return hits
 
     def _match(
-        self, tiles: Array, depths: Array, first: int, last: int, pending: Array, hits: Array
+        self, tiles: Array, depths: Array, first: int, last: int, wanted: Array, hits: Array
     ) -> None:
         decode, ends = self._tile_source(tiles), (max(first, -(1 << 31)), min(last, (1 << 31) - 1))
         if isinstance(decode, DirectDecoder):
-            decode.match(tiles, depths, *ends, pending, hits)
+            decode.match(tiles, depths, *ends, wanted, hits)
             return
         for batch, integers in _batches(decode, tiles):
             if integers.dtype == np.int32:
-                match_tiles(integers, batch, *ends, pending, hits)
+                match_tiles(integers, batch, *ends, wanted, hits)
             else:
                 inside = ((integers >= first) & (integers <= last)).astype(np.int32)
-                match_tiles(inside, batch, 1, 1, pending, hits)
+                match_tiles(inside, batch, 1, 1, wanted, hits)
 
     def read(self, window: Window | None = None, needed: Array | None = None) -> Array:
         """The stored values of a window. Given a bitmap of valid pixels, others hold anything."""
@@ -138,10 +138,8 @@ class Chunk:
             span = window.block_span((TILE, TILE))
             tiles = tiles.reshape(-1, max(index.present.shape[1], 1))[span.slices].ravel()
         if needed is not None or not index.complete:
-            occupied = occupied_tiles(index.present if needed is None else index.present & needed)
-            wanted = np.zeros(index.present.size // TILE, bool)
-            wanted[tiles] = True
-            kept = occupied[wanted[occupied]]
+            wanted = index.present if needed is None else index.present & needed
+            kept = tiles[merge_rows(wanted, TILE).ravel()[tiles] != 0]
             if needed is None and len(kept) < len(tiles):
                 target[...] = index.fill[0]
             tiles = kept
@@ -245,18 +243,17 @@ class Chunk:
                 raise DamageError("its pixels fail their checksum")
         starts = directory.starts if directory.tiled else directory.starts[:1]
         sections = padded(directory.shared), body, starts
-        return Payload(
-            self.shape, index.present, index.cells, *sections, self._memo["directory"][1]
-        )
+        return Payload(self.shape, index.present, index.cells, *sections, self.memo["directory"][1])
 
     def _read(self, ranges: list[tuple[int, int]]) -> Sequence[bytes]:
         if self._fetch is None or not ranges or ranges[-1][1] <= len(self._head):
             pieces: Sequence[bytes] = [self._head[start:end] for start, end in ranges]
         else:
-            pieces = self._fetch(ranges)
-            self.bytes_read += sum(map(len, pieces))
-        if [len(piece) for piece in pieces] != [end - start for start, end in ranges]:
-            raise DamageError("it is cut short")
+            pieces, fetched = self._fetch(ranges)
+            self.bytes_read += fetched
+        for piece, (start, end) in zip(pieces, ranges, strict=True):
+            if len(piece) != end - start:
+                raise DamageError("it is cut short")
         return pieces
 
 

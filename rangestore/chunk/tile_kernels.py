@@ -13,47 +13,44 @@ from rangestore.kernels.lanes import LANES
 
 @brief_kernel
 def sort_cells(
-    cells: tuple[int, Array, Array],
-    first: int,
-    last: int,
-    wanted: Array,
-    hits: Array,
-    pending: Array,
-    found: Array,
-    by_column: Array,
+    cells: tuple[int, Array, Array], first: int, last: int, wanted: Array, hits: Array, found: Array
 ) -> tuple[int, int, int]:
-    """Wanted pixels of inside cells go to `hits`, and those of boundary cells to `pending`.
+    """Fill `hits` with the wanted pixels of the inside cells.
 
-    Gives the number of inside cells, of boundary cells, and of the tiles that hold the latter.
-    `found` gets those tiles, and how many rows of each are needed. `by_column` is zeroed scratch.
+    Gives the number of inside cells, of boundary cells, and of the tiles that hold wanted pixels of
+    the latter. `found` gets those tiles, and how many rows of each are needed.
     """
     size, minimum, maximum = cells
-    width, cols = 2 * size, wanted.shape[1]
+    width, across, count = 2 * size, wanted.shape[1], found.shape[1]
     inside_count = boundary_count = tile_count = 0
-    inside, boundary, needed = by_column[0], by_column[1], by_column[2]
+    tiles, depths, inside = found[0], found[1], found[2]
+    for tile in range(count):
+        depths[tile] = 0
     for row in range(len(wanted) // size):
-        for col in range(cols):
-            inside[col] = boundary[col] = 0
+        top = row * size
+        for col in range(across):
+            inside[col] = 0
         for cell in range(minimum.shape[1] if row < len(minimum) else 0):
             low, high = minimum[row, cell], maximum[row, cell]
-            if low <= high and low <= last and high >= first:
-                # The cell's columns, as bits of its tile's word. An empty cell has low > high.
+            if low <= high and low <= last and high >= first:  # An empty cell has low > high.
+                # The cell's columns, as bits of its tile's word.
                 bits, col = ((1 << width) - 1) << cell * width % TILE, cell * width // TILE
                 if first <= low and high <= last:
                     inside[col], inside_count = inside[col] | bits, inside_count + 1
-                else:
-                    boundary[col], boundary_count = boundary[col] | bits, boundary_count + 1
-        for y in range(row * size, (row + 1) * size):
-            given, sure, unsure = wanted[y], hits[y], pending[y]
-            for col in range(cols):
-                sure[col], unsure[col] = given[col] & inside[col], given[col] & boundary[col]
-                needed[col] = y % TILE + 1 if unsure[col] else needed[col]
-        # After the last row of cells in a row of tiles, list the tiles that need decoding.
-        for col in range(cols if (row + 1) * size % TILE == 0 else 0):
-            if needed[col]:
-                found[0, tile_count] = row * size // TILE * cols + col
-                found[1, tile_count] = needed[col]
-                needed[col], tile_count = 0, tile_count + 1
+                    continue
+                boundary_count, end = boundary_count + 1, top + size
+                while end > top and not wanted[end - 1, col] & bits:
+                    end -= 1
+                if end > top:
+                    tile = top // TILE * across + col
+                    depths[tile] = max(depths[tile], end - top // TILE * TILE)
+        for y in range(np.uint64(top), np.uint64(top + size)):
+            for col in range(across):
+                hits[y, col] = wanted[y, col] & inside[col]
+    for tile in range(count):
+        if depths[tile]:
+            tiles[tile_count], depths[tile_count] = tile, depths[tile]
+            tile_count += 1
     return inside_count, boundary_count, tile_count
 
 
@@ -68,17 +65,17 @@ def count_pixels(tiles: Array, height: int, width: int) -> int:
 
 @brief_kernel
 def match_tiles(
-    integers: Array, tiles: Array, first: int, last: int, pending: Array, hits: Array
+    integers: Array, tiles: Array, first: int, last: int, wanted: Array, hits: Array
 ) -> None:
-    """Add to `hits` the pending pixels whose int32 lies from `first` to `last`."""
+    """Add to `hits` the wanted pixels whose int32 lies from `first` to `last`."""
     for slot in range(len(tiles)):
         top, col = tiles[slot] // hits.shape[1] * TILE, tiles[slot] % hits.shape[1]
         for y in range(TILE):
             word = 0
-            for x in range(0, TILE if pending[top + y, col] else 0, LANES):
+            for x in range(0, TILE if wanted[top + y, col] else 0, LANES):
                 value = lanes.load(integers, (slot * TILE + y) * TILE + x)
                 word |= lanes.lane_bits((value >= first) & (value <= last)) << x
-            hits[top + y, col] |= word & pending[top + y, col]
+            hits[top + y, col] |= word & wanted[top + y, col]
 
 
 @kernel

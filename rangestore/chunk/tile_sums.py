@@ -17,7 +17,7 @@ from rangestore.entropy.golomb import pack_numbers, unpack_numbers
 from rangestore.kernels.bitmap import TILE, pad_to_tiles
 from rangestore.kernels.bits import SLACK, padded
 from rangestore.kernels.compile import brief_kernel, kernel
-from rangestore.kernels.rows import column_sum, popcount, row_sums
+from rangestore.kernels.rows import row_sums
 
 LEAST, MOST, SUM, ROW_MOMENT, COLUMN_MOMENT, SUM_ERROR, ROW_ERROR, COLUMN_ERROR = range(8)
 """What is known of a tile. The sum is of the valid pixels' rises above the least of them, and a
@@ -49,7 +49,16 @@ def add_tile_sums(chunk: Chunk, data: bytes, values: Array, moments: int) -> byt
 
 
 def read_tile_sums(chunk: Chunk) -> Array | None:
-    """[figure, tile] in stored values, if the chunk has sums. A tile with none has NaN ends."""
+    """[figure, tile] in stored values, if the chunk has sums. A tile with none has NaN ends.
+
+    The result is shared, so nobody changes it.
+    """
+    if chunk.directory.rest and "sums" not in chunk.memo:
+        chunk.memo["sums"] = _figures(chunk)
+    return chunk.memo.get("sums")
+
+
+def _figures(chunk: Chunk) -> Array | None:
     if not (stored := _stored(chunk)):
         return None
     figures, units = _ranges_and_units(chunk.index)
@@ -139,11 +148,8 @@ def _measure(values: Array, valid: Array, limits: Array, figures: Array) -> None
         for col in range(across):
             tile, word = y // TILE * across + col, valid[y, col]
             if word and figures[LEAST, tile] < figures[MOST, tile]:
-                at = (y * across + col) * TILE
-                _, least, _, total, by_column = row_sums(values, at, word, limits[0], limits[1])
-                step = least - figures[LEAST, tile]  # From the tile's least value to the row's.
-                total += step * popcount(word)
-                by_column += step * column_sum(word)
+                at, least = (y * across + col) * TILE, figures[LEAST, tile]
+                _, _, _, total, by_column = row_sums(values, at, word, limits[0], limits[1], least)
                 figures[SUM, tile] += total
                 figures[ROW_MOMENT, tile] += total * (y % TILE - MIDDLE)
                 figures[COLUMN_MOMENT, tile] += by_column - total * MIDDLE

@@ -174,6 +174,6 @@ class DirectDecoder(ABC):
 
     @abstractmethod
     def match(
-        self, tiles: Array, depths: Array, first: int, last: int, pending: Array, hits: Array
+        self, tiles: Array, depths: Array, first: int, last: int, wanted: Array, hits: Array
     ) -> None:
-        """Set in `hits` the pending pixels from `first` to `last`, all in each tile's top rows."""
+        """Set in `hits` the wanted pixels from `first` to `last`. A depth is the rows needed."""

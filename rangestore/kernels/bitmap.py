@@ -9,6 +9,8 @@ from __future__ import annotations
 import numpy as np
 
 from rangestore.arrays import Array, Shape, grid_shape
+from rangestore.kernels.bits import popcount
+from rangestore.kernels.compile import brief_kernel
 from rangestore.raster.window import Window
 
 TILE = 64
@@ -47,13 +49,37 @@ def unpack_bitmap(bitmap: Array, shape: Shape) -> Array:
 
 
 def count_bits(bitmap: Array) -> int:
-    return int(np.bitwise_count(bitmap.view(np.uint64)).sum(dtype=np.uint32))
+    return _count_bits(bitmap.ravel())
+
+
+@brief_kernel
+def _count_bits(words: Array) -> int:
+    count = 0
+    for at in range(len(words)):
+        count += popcount(words[at])
+    return count
+
+
+def merge_rows(bitmap: Array, size: int) -> Array:
+    """A row for each `size` rows, with the bits that any of them has."""
+    merged = np.zeros((len(bitmap) // size, bitmap.shape[1]), np.int64)
+    _merge_rows(np.ascontiguousarray(bitmap), size, merged)
+    return merged
+
+
+@brief_kernel
+def _merge_rows(bitmap: Array, size: int, merged: Array) -> None:
+    for band in range(len(merged)):
+        for col in range(merged.shape[1]):
+            word = 0
+            for y in range(np.uint64(band * size), np.uint64((band + 1) * size)):
+                word |= bitmap[y, col]
+            merged[band, col] = word
 
 
 def occupied_tiles(bitmap: Array) -> Array:
     """The numbers of the tiles that hold a set bit. Tiles are numbered row by row."""
-    tiled = bitmap.reshape(len(bitmap) // TILE, TILE, bitmap.shape[1])
-    return np.flatnonzero(np.bitwise_or.reduce(tiled, axis=1))
+    return merge_rows(bitmap, TILE).ravel().nonzero()[0]
 
 
 def pad_to_tiles(values: Array) -> Array:

@@ -69,6 +69,16 @@ def trailing_zeros(_: Any, value: Any) -> Any:
     return types.int64(types.int64), build
 
 
+@intrinsic
+def popcount(_: Any, word: Any) -> Any:
+    """How many bits are set."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return call_llvm(builder, "llvm.ctpop.i64", _WORD, values[0])
+
+    return types.int64(types.int64), build
+
+
 @inline
 def peek_bits(data: Array, position: int) -> int:
     """At least 57 bits from a position. Past the end it reads the slack, never beyond."""

@@ -8,20 +8,11 @@ from llvmlite import ir
 from numba.core import types
 
 from rangestore.kernels.bitmap import TILE
+from rangestore.kernels.bits import popcount
 from rangestore.kernels.compile import inline
-from rangestore.kernels.intrinsics import address, call_llvm, intrinsic
+from rangestore.kernels.intrinsics import address, intrinsic
 
 _WORD, _INDEX = ir.IntType(64), ir.IntType(32)
-
-
-@intrinsic
-def popcount(_: Any, word: Any) -> Any:
-    """How many bits are set."""
-
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return call_llvm(builder, "llvm.ctpop.i64", _WORD, values[0])
-
-    return types.int64(types.int64), build
 
 
 @inline
@@ -34,11 +25,13 @@ def column_sum(word: int) -> int:
 
 
 @intrinsic
-def row_sums(_: Any, values: Any, at: Any, word: Any, low: Any, high: Any) -> Any:
+def row_sums(_: Any, values: Any, at: Any, word: Any, low: Any, high: Any, floor: Any) -> Any:
     """Of the `TILE` values from the flat index `at`, those in `word` that lie from `low` to `high`.
 
     It gives their word, the least and the greatest of them, and two float64 sums: of their rises
-    above the least, and of each rise times its column. Numbers are added in a fixed order.
+    above `floor`, and of each rise times its column. Numbers are added in a fixed order.
+
+    Use its results before any branch: LLVM carries a mask across one bit by bit, four times slower.
     """
     dtype = values.dtype
     if values.layout != "C":
@@ -48,7 +41,7 @@ def row_sums(_: Any, values: Any, at: Any, word: Any, low: Any, high: Any) -> An
     def build(context: Any, builder: Any, signature: Any, given: Any) -> Any:
         vector = ir.VectorType(context.get_value_type(dtype), TILE)
         row = builder.load(address(context, builder, signature, given, vector, TILE), align=1)
-        lows, highs = (_splat(builder, end) for end in given[3:])
+        lows, highs, floor = (_splat(builder, end) for end in given[3:])
         compare = builder.icmp_signed if getattr(dtype, "signed", False) else builder.icmp_unsigned
         compare = builder.fcmp_ordered if isinstance(dtype, types.Float) else compare
         inside = builder.and_(compare(">=", row, lows), compare("<=", row, highs))
@@ -69,7 +62,6 @@ def row_sums(_: Any, values: Any, at: Any, word: Any, low: Any, high: Any) -> An
         add, subtract, multiply = (
             getattr(builder, name if is_short else f"f{name}") for name in ("add", "sub", "mul")
         )
-        floor = _splat(builder, least)
         tops, floors = (
             _widen(builder, each, dtype, wides)
             for each in (builder.select(chosen, row, floor), floor)
@@ -81,7 +73,7 @@ def row_sums(_: Any, values: Any, at: Any, word: Any, low: Any, high: Any) -> An
         )
         return context.make_tuple(builder, result, [found, least, most, *sums])
 
-    return result(values, types.int64, types.int64, dtype, dtype), build
+    return result(values, types.int64, types.int64, dtype, dtype, dtype), build
 
 
 def _splat(builder: Any, number: Any) -> Any:

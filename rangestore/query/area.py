@@ -63,11 +63,14 @@ class Ground:
         )
 
     def knots(self, window: Window) -> tuple[Array, int]:
-        """Areas in every row, at columns a step apart that divides a tile; and that step."""
+        """Areas in every row, at columns a step apart that divides a tile; and that step.
+
+        Where areas do not change along rows, there is only one column.
+        """
         if self._has_repeats(window):
             return np.pad(self.pixel_areas(window), ((0, 0), (0, 1)), "edge"), 1
         if (rows := self._row_areas(window)) is not None:
-            return rows[:, None].repeat(-(-window.shape[1] // TILE) + 1, axis=1), TILE
+            return rows.reshape(-1, 1), TILE
         along_rows, spacing = self._nodes(window)
         step = min(spacing, TILE)
         knots = _interpolate(along_rows.T, spacing // step, -(-window.shape[1] // step) + 1)

@@ -10,29 +10,28 @@ import dataclasses
 import functools
 import hashlib
 import operator
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 from rangestore.arrays import Array
 from rangestore.chunk.index import cell_pixels, full_bitmap, occupied_cells
-from rangestore.chunk.reader import Chunk
 from rangestore.concurrency import Result, cached_property, run_batches
 from rangestore.kernels.bitmap import empty_bitmap, window_bitmap
 from rangestore.raster.description import Raster
 from rangestore.raster.planes import Planes
 from rangestore.raster.window import Window
 from rangestore.store.backends.object_store import ObjectStore
-from rangestore.store.open_store import ChunkFiles
+from rangestore.store.open_store import ChunkFiles, Reading
 from rangestore.store.table import ChunkEntry
 from rangestore.values.ranges import Bounds, Interval, stored_interval
 
 OUTSIDE, BOUNDARY, INSIDE = range(3)
 """The class of a chunk or a cell: none of its pixels match, some may, or all do."""
 
-Opened = dict[tuple[int, int], Chunk]
+Opened = dict[tuple[int, int], Reading]
 """The chunks that one search has opened, in any store, so that it fetches none twice."""
 
 Bar = AbstractContextManager[Callable[[int, int], None]]
@@ -219,7 +218,7 @@ class Search:
         self.is_empty = self.interval is None or not (self._allowed is None or self._allowed.any())
         """Whether it is plain, without reading, that none does."""
 
-    def reading(self, first_read: int | None = None) -> AbstractContextManager[Chunk]:
+    def reading(self, first_read: int | None = None) -> Reading:
         """The chunk, whose errors name it. The first read ends after the directory by default."""
         return self._reading(first_read)
 
@@ -299,20 +298,14 @@ class Search:
         return Classes(sure, possible, functools.partial(_compare, self._reading, self.interval))
 
 
-@contextmanager
 def _reading(
     files: ChunkFiles, entry: ChunkEntry, opened: Opened, first_read: int | None = None
-) -> Iterator[Chunk]:
-    if (key := (id(files.objects), entry.number)) in opened:
-        with files.naming(entry):
-            yield opened[key]
-    else:
-        with files.open(entry, first_read) as opened[key]:
-            yield opened[key]
+) -> Reading:
+    if (key := (id(files.objects), entry.number)) not in opened:
+        opened[key] = files.open(entry, first_read)
+    return opened[key]
 
 
-def _compare(
-    reading: Callable[[], AbstractContextManager[Chunk]], interval: Interval, wanted: Array | None
-) -> Array:
+def _compare(reading: Callable[[], Reading], interval: Interval, wanted: Array | None) -> Array:
     with reading() as chunk:
         return chunk.hits(interval, wanted)

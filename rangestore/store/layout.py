@@ -6,7 +6,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -48,7 +48,7 @@ class Layout:
     geozarr: bool = field(default=False, metadata=HINT)
     """Whether its nodes declare the GeoZarr conventions."""
 
-    @property
+    @cached_property
     def prefix(self) -> str:
         """What the keys of the array begin with. It may be the root itself."""
         return f"{self.array}/" if self.array else ""
@@ -104,7 +104,9 @@ class Layout:
         return np.flatnonzero(np.logical_and.reduce(within))
 
     def window(self, number: int) -> Window:
-        return Window.of_block(*self.place(number)[1:], self.chunk, self.raster.plane_shape)
+        return _chunk_window(
+            number % (self.grid[0] * self.grid[1]), self.chunk, self.raster.shape[-2:]
+        )
 
     @cached_property
     def chunk_counts(self) -> tuple[int, ...]:
@@ -176,3 +178,9 @@ class Layout:
 
         top, left, bottom, right = window
         return Window(cell(top, 0), cell(left, 1), cell(bottom - 1, 0) + 1, cell(right - 1, 1) + 1)
+
+
+@lru_cache(maxsize=256, typed=True)
+def _chunk_window(number: int, chunk: Shape, shape: Shape) -> Window:
+    """A query asks for each window several times."""
+    return Window.of_block(*divmod(number, grid_shape(shape, chunk)[1]), chunk, shape)

@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 import functools
-import weakref
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from rangestore.chunk.arrays import naming_damage
+from rangestore.chunk.arrays import named_damage
 from rangestore.chunk.header import HEADER_BYTES, read_header
 from rangestore.chunk.index import ChunkIndex
 from rangestore.chunk.reader import Chunk
@@ -47,45 +45,39 @@ class ChunkFiles:
     is_live: bool = True
     """Whether a writer may replace a chunk meanwhile. Not so in a store that is being made."""
 
-    @contextmanager
-    def open(self, entry: ChunkEntry, first_read: int | None = None) -> Iterator[Chunk]:
+    def open(self, entry: ChunkEntry, first_read: int | None = None) -> Reading:
         """A chunk, whose errors name it. The first read ends after the directory by default."""
-        key = self.layout.key(entry.number)
-
-        def fetch(ranges: Ranges) -> list[bytes]:
-            spans = join_ranges(ranges) if self.objects.is_remote else ranges
-            moved = [(entry.offset + start, entry.offset + end) for start, end in spans]
-            pieces = self.objects.get_ranges(key, moved)
-            if pieces is None:
-                raise DamageError(f"{name} is missing. {REINDEX}")
-            if len(spans) < len(ranges):
-                fetched, pieces = sum(map(len, pieces)), cut_ranges(ranges, spans, pieces)
-                counter.bytes_read += fetched - sum(map(len, pieces))
-            return pieces
-
-        with self.naming(entry) as name:
-            [head] = fetch([(0, first_read or entry.directory_end)])
-            if not check_header(head, entry):
-                raise DamageError(f"{name} is not the one that was indexed. {REINDEX}")
-            chunk = Chunk(head, fetch, self.objects.gap, remember=True)
-            counter = weakref.proxy(chunk)  # A cycle would keep each chunk until a collection.
-            check_place(chunk.index, self.layout, entry.number)
-            yield chunk
-
-    @contextmanager
-    def naming(self, entry: ChunkEntry) -> Iterator[str]:
-        """Damage that is found within the block is laid to this chunk, whose name it gives."""
-        name = f"Chunk {self.layout.name(entry.number)} of {self.objects}"
+        fetch = functools.partial(self._fetch_ranges, entry, self.layout.key(entry.number))
         try:
-            with naming_damage(name):
-                yield name
+            [head], _ = fetch([(0, first_read or entry.directory_end)])
+            if not check_header(head, entry):
+                raise DamageError(f"{self._name(entry)} is not the one that was indexed. {REINDEX}")
+            chunk = Chunk(head, fetch, self.objects.gap, remember=True)
+            check_place(chunk.index, self.layout, entry.number)
         except DamageError as error:
-            self.objects.forget()  # It may be restored before the next question.
-            if not self.is_live or not str(error).startswith(name):
-                raise
-            check = functools.partial(replace(self, is_live=False).check, entry)
-            entries = {entry.number: entry}
-            raise explain_damage(error, self.objects, self.layout, entries, check) from None
+            raise self.explained(error, entry) from None
+        return Reading(self, entry, chunk)
+
+    def _fetch_ranges(self, entry: ChunkEntry, key: str, ranges: Ranges) -> tuple[list[bytes], int]:
+        spans = join_ranges(ranges) if self.objects.is_remote else ranges
+        moved = [(entry.offset + start, entry.offset + end) for start, end in spans]
+        pieces = self.objects.get_ranges(key, moved)
+        if pieces is None:
+            raise DamageError(f"{self._name(entry)} is missing. {REINDEX}")
+        fetched = sum(map(len, pieces))
+        return cut_ranges(ranges, spans, pieces) if len(spans) < len(ranges) else pieces, fetched
+
+    def _name(self, entry: ChunkEntry) -> str:
+        return f"Chunk {self.layout.name(entry.number)} of {self.objects}"
+
+    def explained(self, error: DamageError, entry: ChunkEntry) -> Exception:
+        """The error to raise for damage that was found while a chunk was read."""
+        error = named_damage(error, name := self._name(entry))
+        self.objects.forget()  # It may be restored before the next question.
+        if not self.is_live or not str(error).startswith(name):
+            return error
+        check = functools.partial(replace(self, is_live=False).check, entry)
+        return explain_damage(error, self.objects, self.layout, {entry.number: entry}, check)
 
     def fetch(self, entries: Sequence[ChunkEntry]) -> list[bytes]:
         """Whole chunks, with one read for each run of them in a shard. Errors name no chunk."""
@@ -115,6 +107,20 @@ class ChunkFiles:
         with self.open(entry, entry.length) as chunk:
             chunk.check()
             chunk.read()
+
+
+class Reading:
+    """An open chunk. Damage that is found within any `with` block of it is laid to that chunk."""
+
+    def __init__(self, files: ChunkFiles, entry: ChunkEntry, chunk: Chunk) -> None:
+        self._files, self._entry, self.chunk = files, entry, chunk
+
+    def __enter__(self) -> Chunk:
+        return self.chunk
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        if isinstance(error, DamageError):
+            raise self._files.explained(error, self._entry) from None
 
 
 def check_header(head: bytes, entry: ChunkEntry) -> bool:

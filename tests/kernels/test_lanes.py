@@ -27,7 +27,8 @@ def _in_shorts(a, b, places, out):
     lanes.store(out, 0, lanes.interleave(lanes.saturating_add(x, y), 0))
     lanes.store(out, len(a), lanes.interleave(x, y >> 20))
     lanes.store(places, 0, y & len(a) - 1)
-    lanes.store(out, 2 * len(a), lanes.look_up(a, places, x))
+    for half in range(0, len(a), LANES):
+        lanes.store(out, 2 * len(a) + half, lanes.look_up(a, places, half))
 
 
 def test_packed_lanes_clamp_and_come_back_in_order():

@@ -32,8 +32,12 @@ from rangestore.codecs.predictive.pixel import (
     SPANS,
     Geometry,
     Lanes,
+    deepest,
+    fill_lanes,
     fold_residual,
     load_spans,
+    reload_mask,
+    stream_starts,
     tile_minimum,
     unfold_residual,
 )
@@ -41,9 +45,10 @@ from rangestore.codecs.predictive.sinks import (
     PLACE,
     Match,
     Sink,
+    add_hits,
+    bits_in_range,
     drain,
     foresee,
-    match_row,
     transpose_row,
 )
 from rangestore.entropy.tans import (
@@ -72,6 +77,7 @@ from rangestore.kernels.scratch import aligned, per_thread
 
 VALUE_LIMIT = (1 << 31) - (1 << 21)
 """Beyond this the format's prediction may wrap, and one counted from the tile's minimum won't."""
+_SPAN_LIMIT = 1 << 14
 _LAST_CONTEXT = 29
 """Sums of sizes stop at 65535, so higher contexts come out as this one."""
 
@@ -89,7 +95,7 @@ def span_limit(weights: Array, entries: Array, last_context: int) -> int:
     if len(entries) > 1 << 16:  # Places in the tables are uint16.
         return 0
     # A folded residual is at most twice the span. It must fit in int16, and have a short token.
-    limit = min(1 << 14, least_long // 2)
+    limit = min(_SPAN_LIMIT, least_long // 2)
     # The weights of the sizes around a pixel add up to 20.
     return limit if last_context <= _LAST_CONTEXT else min(limit, 0xFFFF // 40)
 
@@ -102,9 +108,8 @@ MARGIN, DRIFT = 2, 3
 SLOT = NEAR_TAPS // 2 * WIDE
 # The weights, each pixel's slot, each block's choice of predictor, and log2 of a block's side.
 Predictors = tuple[Array, Array, Array, int]
-# The entries, the states in a table, the first context, the last table, and a mask of the columns
-# after which the streams are reloaded.
-Coding = tuple[Array, int, int, int, int]
+# The entries, the states in a table, the first context and the last table.
+Coding = tuple[Array, int, int, int]
 
 
 class Work(NamedTuple):
@@ -120,6 +125,8 @@ class Work(NamedTuple):
     spans: Array
     streams: Array
     """[part][lane]: the parts of a `tans.Reader` but its state."""
+    tiles: Array
+    """[lane]"""
     places: Array
     """[lane]: where the next entry lies in the tables. The low bits are the stream's state."""
     sizes: Array
@@ -139,7 +146,7 @@ _LEFT, _ROW = MARGIN * WIDE, TILE * WIDE
 _PADDED = _ROW + 2 * _LEFT
 _ABOVE = (TILE * DRIFT + 1) * WIDE + _PADDED
 # Where each array of `Work` starts in the words or in the shorts of a `Scratch`.
-_WORDS = tuple(accumulate([0, _ABOVE, SLOT_COUNT * SLOT, _ROW, _ROW, SPAN_WORDS, 3 * WIDE]))
+_WORDS = tuple(accumulate([0, _ABOVE, SLOT_COUNT * SLOT, _ROW, _ROW, SPAN_WORDS, 3 * WIDE, WIDE]))
 _SHORTS = tuple(accumulate([0, WIDE, _PADDED, _PADDED, _PADDED, 4 * WIDE]))
 Scratch = tuple[Array, Array]
 
@@ -154,14 +161,15 @@ def _work(scratch: Scratch) -> Work:
     """Cut up inside each kernel, so that all the arrays take two registers and few arguments."""
     (words, shorts), at, start = scratch, _WORDS, _SHORTS
     # This also tells LLVM that no slice is cut short, so that their places are constants.
-    assert len(words) == at[6] and len(shorts) == start[5]
+    assert len(words) == at[7] and len(shorts) == start[5]
     return Work(
         words[: at[1]],
         words[at[1] : at[2]],
         words[at[2] : at[3]],
         words[at[3] : at[4]],
         words[at[4] : at[5]],
-        words[at[5] :],
+        words[at[5] : at[6]],
+        words[at[6] :],
         shorts[: start[1]],
         shorts[start[1] : start[2]],
         shorts[start[2] : start[3]],
@@ -288,9 +296,9 @@ def _load_weights(target: Array, y: int, tiles: Array, model: Predictors) -> Non
 
 
 @inline
-def _start_row(work: Work, y: int, tiles: Array, model: Predictors) -> None:
+def _start_row(work: Work, y: int, model: Predictors) -> None:
     if y & ((1 << model[3]) - 1) == 0:
-        _load_weights(work.weights, y, tiles, model)
+        _load_weights(work.weights, y, work.tiles, model)
     middle = pack(load(work.spans, LOW) + load(work.spans, HIGH) >> 1)
     store(work.pixels, _LEFT - WIDE, load(work.pixels, _LEFT) if y else middle)
 
@@ -340,7 +348,7 @@ def _encode_row(work: Work, y: int, model: Predictors) -> None:
 @inline
 def _aim(work: Work, y: int, at: int, size: Lanes, state: Lanes, coding: Coding) -> None:
     """Store the places of the entries for a pixel, given the size to its west."""
-    _, states, first_context, last_table, _ = coding
+    _, states, first_context, last_table = coding
     table = lanes.maximum(_context(work, y, at, size) - (first_context + _FIRST_CONTEXT), 0)
     store(work.places, at & LANES, lanes.minimum(table, last_table) * states + state)
 
@@ -355,10 +363,17 @@ def _reload(body: Array, streams: Array, half: int, held: Lanes) -> tuple[Lanes,
 
 @inline
 def _decode_span(
-    work: Work, y: int, span: int, model: Predictors, body: Array, coding: Coding, step: int
+    work: Work,
+    y: int,
+    span: int,
+    model: Predictors,
+    body: Array,
+    coding: Coding,
+    step: int,
+    reloads: int,
 ) -> None:
     """Into `work.pixels`. The reader stays in memory, as the registers cannot hold it."""
-    entries, states, _, last_table, reload_mask = coding
+    entries, states, _, last_table = coding
     # Most spans have no void or flat cell in any lane, and skip the masking.
     patchy = lanes.lane_bits(_start_span(work, span) != -1) != 0
     at, end = span * SPAN * WIDE, (span + 1) * SPAN * WIDE
@@ -373,7 +388,6 @@ def _decode_span(
         word, held = lanes.load(work.streams, _WORD + half), lanes.load(work.streams, _HELD + half)
         if lanes.any_negative(held - short_bits(entry)):
             word, held = _reload(body, work.streams, half, held)
-        prediction, negate = _predict(work, y, at, model)
         read, state, word = split_short(entry, word)
         held, number = held - short_bits(entry), pack(read)
         # The next look-up waits for these places, so the rest of the pixel comes in between.
@@ -383,9 +397,10 @@ def _decode_span(
             _aim(work, y, at + WIDE, size, pack(state), coding)
         else:  # One table needs no contexts.
             store(work.places, half, pack(state))
+        prediction, negate = _predict(work, y, at, model)
         _keep_pixel(work, y, at, unfold_residual(number, prediction, negate))
         entry = lanes.look_up(entries, work.places, at + step & LANES)
-        if at >> 5 & reload_mask == reload_mask:
+        if at >> 5 & reloads == reloads:
             word, held = _reload(body, work.streams, half, held)
         store(work.streams, _WORD + half, word)
         store(work.streams, _HELD + half, held)
@@ -408,15 +423,12 @@ def find_residuals(
     """As `sweep.find_residuals`."""
     work = _work(scratch)
     for first in range(0, len(tiles), WIDE):
-        tile = load(tiles, first)
+        tile = fill_lanes(work.tiles, tiles, first, geometry)
         base = tile_minimum(geometry, tile)
         for y in range(TILE):
             # Copy row y of each tile, and transpose the rows so that each tile is a lane.
             for lane in range(WIDE):
-                top, left = (
-                    (tiles[first + lane] >> 16) * TILE,
-                    (tiles[first + lane] & 0xFFFF) * TILE,
-                )
+                top, left = (work.tiles[lane] >> 16) * TILE, (work.tiles[lane] & 0xFFFF) * TILE
                 for x in range(0, TILE, WIDE):
                     row = load(values, (top + y) * values.shape[1] + left + x)
                     store(work.rows, lane * TILE + x, row)
@@ -428,7 +440,7 @@ def find_residuals(
             for at in range(0, _ROW, WIDE):
                 store(work.line, at, load(work.line, at) - base)
             load_spans(work.spans, geometry, tile, base, y)
-            _start_row(work, y, tiles[first:], model)
+            _start_row(work, y, model)
             _encode_row(work, y, model)
             transpose_row(work.line, numbers, first * _AREA + y * TILE, np.int64(_AREA))
             transpose_row(work.rows, work.line, np.int64(0), np.int64(TILE))
@@ -449,6 +461,19 @@ def _widen_row(work: Work, base: Lanes, paired: bool) -> None:
         store(work.line, at, interleave(load(pixels, at), 0) + base)
 
 
+@inline
+def _match_row(work: Work, base: Lanes, match: Match) -> None:
+    """As `sinks.match_row`. The range is cut to a tile's reach, so that it fits in 16 bits too."""
+    top = base + _SPAN_LIMIT
+    first = pack(lanes.minimum(lanes.maximum(base, match.first), top) - base)
+    last = pack(lanes.maximum(lanes.minimum(top, match.last), base - 1) - base)
+    for half in range(2):
+        row = work.pixels[_LEFT + half * _ROW // 2 :]
+        low = bits_in_range(row, SPAN, first, last)
+        high = bits_in_range(row[SPAN * WIDE :], SPAN, first, last)
+        store(work.rows, half * WIDE, interleave(low, high))
+
+
 @kernel
 def decode_tiles(
     body: Array,
@@ -462,24 +487,25 @@ def decode_tiles(
     sink: Sink | None,
     match: Match | None,
 ) -> None:
-    """`depths` falls, and gives the rows wanted of each tile that is not a mere filler."""
-    _, states, _, last_table, _ = coding
+    """`depths` gives the rows wanted of each tile."""
+    _, states, _, last_table = coding
     work, paired, state_bits = _work(scratch), False, trailing_zeros(states)
     if sink is not None:
         paired = sink.kind == PLACE
     for first in range(0, len(tiles), WIDE):
-        tile, wanted = load(tiles, first), tiles[first : min(first + WIDE, len(depths))]
-        base = tile_minimum(geometry, tile)
-        state, end, _, held = start_lanes(body, load(starts, first), state_bits)
+        tile = fill_lanes(work.tiles, tiles, first, geometry)
+        base, wanted = tile_minimum(geometry, tile), work.tiles[: len(tiles) - first]
+        state, end, _, held = start_lanes(body, stream_starts(starts, geometry, tile), state_bits)
         store(work.places, 0, pack(state))
         store(work.streams, _END, end)
         store(work.streams, _HELD, held)
-        for y in range(depths[first]):
-            # The second half of the lanes stops after the last row that it needs.
-            if len(wanted) > LANES and y >= depths[first + LANES]:
+        reloads = reload_mask(starts, tiles[first : first + WIDE])
+        second_depth = deepest(depths[first + LANES : first + WIDE])
+        for y in range(deepest(depths[first : first + WIDE])):
+            if y == second_depth:  # The second half of the lanes stops after its last row.
                 wanted = wanted[:LANES]
             load_spans(work.spans, geometry, tile, base, y)
-            _start_row(work, y, tiles[first:], model)
+            _start_row(work, y, model)
             if last_table:
                 _weigh_sizes(work.sizes, work.older, y)
                 for half in range(0, WIDE, LANES):
@@ -489,9 +515,10 @@ def decode_tiles(
                 if sink is not None:
                     foresee(y, wanted[span * WIDE // SPANS :][: WIDE // SPANS], sink)
                 step = LANES if len(wanted) > LANES else WIDE
-                _decode_span(work, y, span, model, body, coding, step)
-            _widen_row(work, base, paired)
+                _decode_span(work, y, span, model, body, coding, step, reloads)
             if sink is not None:
+                _widen_row(work, base, paired)
                 drain(work.line, work.rows, first, y, wanted, sink)
             if match is not None:
-                match_row(work.line, work.rows, y, wanted, match)
+                _match_row(work, base, match)
+                add_hits(work.rows, y, wanted, match)

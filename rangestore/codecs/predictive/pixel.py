@@ -11,6 +11,8 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from rangestore.arrays import Array
 from rangestore.codecs.predictive.model import ALL_TAPS, NEAR_TAPS, REACH, TAPS, WEIGHT_BITS
 from rangestore.kernels import lanes
@@ -213,6 +215,43 @@ SPANS = TILE // SPAN
 LOW, HIGH, PRESENT, SPAN_WORDS = (part * SPANS * WIDE for part in range(4))
 # The bitmap as int32, the cells' minima and maxima, and log2 of a cell's height.
 Geometry = tuple[Array, Array, Array, int]
+
+
+@inline
+def fill_lanes(places: Array, tiles: Array, first: int, geometry: Geometry) -> Lanes:
+    """Give each lane a tile from `first` on, the last repeated, as `row << 16 | column`."""
+    across = np.uint32(geometry[0].shape[1] // 2)
+    for lane in range(WIDE):
+        tile = np.uint32(tiles[min(first + lane, len(tiles) - 1)])
+        places[lane] = tile // across << 16 | tile % across
+    return load_wide(places, 0)
+
+
+@inline
+def stream_starts(starts: Array, geometry: Geometry, tile: Lanes) -> Lanes:
+    return lanes.gather(starts, (tile >> 16) * (geometry[0].shape[1] // 2) + (tile & 0xFFFF))
+
+
+@inline
+def reload_mask(starts: Array, tiles: Array) -> int:
+    """Of the columns after which a pass over these tiles reloads its streams.
+
+    A reload holds 25 bits or more, so the busier the streams, the sooner the next is due.
+    """
+    length = 0
+    for tile in tiles:
+        length += starts[tile + 1] - starts[tile]
+    rate = 8 * length / (TILE * TILE * len(tiles))
+    return 7 if rate < 1.8 else 3 if rate < 5.2 else 1 if rate < 10 else 0
+
+
+@inline
+def deepest(depths: Array) -> int:
+    """How many rows lanes must decode, as they all decode alike."""
+    most = 0
+    for depth in depths:
+        most = max(most, depth)
+    return most
 
 
 @inline

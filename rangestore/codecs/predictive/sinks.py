@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rangestore.arrays import Array
-from rangestore.codecs.predictive.pixel import Geometry
+from rangestore.codecs.predictive.pixel import Geometry, Lanes
 from rangestore.kernels import lanes
 from rangestore.kernels.bitmap import TILE
 from rangestore.kernels.compile import inline, kernel
@@ -105,15 +105,27 @@ def _place_scaled(rows: Array, y: int, tiles: Array, sink: Sink) -> None:
 
 
 @inline
-def match_row(line: Array, rows: Array, y: int, tiles: Array, match: Match) -> None:
-    """Set the bits of the wanted pixels in the range. Each lane builds its word in halves."""
-    first, last, wanted, hits = match
+def bits_in_range(line: Array, count: int, first: Any, last: Any) -> Lanes:
+    """In each lane, a bit for each of so many columns that lies from `first` to `last`."""
+    missed = load_wide(line, 0) & 0
+    for x in range(count - 1, -1, -1):
+        value = load_wide(line, x * WIDE)
+        missed = missed + missed - ((value < first) | (value > last))  # A true mask is -1.
+    return missed ^ -1
+
+
+@inline
+def match_row(line: Array, rows: Array, match: Match) -> None:
+    """Into `rows`, as [half of the row][lane]."""
     for half in range(2):
-        word = load_wide(line, 0) & 0
-        for x in range(32):
-            value = load_wide(line, (32 * half + x) * WIDE)
-            word = lanes.select((value >= first) & (value <= last), word | 1 << x, word)
+        word = bits_in_range(line[half * WIDE * TILE // 2 :], TILE // 2, match.first, match.last)
         lanes.store(rows, half * WIDE, word)
+
+
+@inline
+def add_hits(rows: Array, y: int, tiles: Array, match: Match) -> None:
+    """Set those of the bits that `match_row` found which are wanted."""
+    _, _, wanted, hits = match
     for lane in range(len(tiles)):
         row, col = np.uint64((tiles[lane] >> 16) * TILE + y), np.uint64(tiles[lane] & 0xFFFF)
         bits = rows[lane] & 0xFFFF_FFFF | np.int64(rows[WIDE + lane]) << 32

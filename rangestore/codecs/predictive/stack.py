@@ -15,7 +15,7 @@ from rangestore.arrays import Array, Shape
 from rangestore.codecs.cells import Cells
 from rangestore.codecs.predictive import sweep
 from rangestore.codecs.predictive.model import Model, read_model_stack
-from rangestore.codecs.predictive.tiles import Plan
+from rangestore.codecs.predictive.tiles import Plan, whole_passes
 from rangestore.entropy.tables import read_table_stack
 from rangestore.kernels.bitmap import TILE
 
@@ -64,15 +64,15 @@ def _decode(
     plan = Plan(stack.present[planes].reshape(-1, stack.present.shape[2]), cells, model)
 
     starts = stack.tile_starts[planes, :-1].astype(np.int32)
-    filled, places = plan.lanes_of(np.arange(starts.size))
+    filled = np.arange(whole_passes(starts.size)).clip(max=starts.size - 1)
     first_entry, state_bits, contexts = tables
     first_context = [model.first_context for model in models]
     own = np.array([first_weight, first_entry, state_bits, first_context, contexts - 1], np.int32)
     out = np.empty(len(filled) * TILE * TILE, np.int32)
     sweep.decode_stack(
         stack.data,
-        starts.ravel()[filled],
-        places,
+        starts.ravel(),
+        filled,
         plan.geometry,
         plan.model,
         entries,

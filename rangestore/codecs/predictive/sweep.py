@@ -31,6 +31,7 @@ from rangestore.codecs.predictive.pixel import (
 from rangestore.codecs.predictive.sinks import (
     Match,
     Sink,
+    add_hits,
     drain,
     match_row,
     pair_columns,
@@ -59,12 +60,13 @@ class Work(NamedTuple):
     line: Array
     contexts: Array
     tiles: Array
+    places: Array
 
 
 @per_thread
 def work_arrays() -> Work:
     sizes = PLANE, PLANE, SLOT_COUNT * _SLOT, SPAN_WORDS, TILE * WIDE, TILE * WIDE, WIDE * _AREA
-    pixels, residuals, *rest = map(aligned, sizes)
+    pixels, residuals, *rest = map(aligned, (*sizes, WIDE))
     return Work(pixels, residuals.view(np.float32), *rest)
 
 
@@ -86,14 +88,12 @@ def _start_sweep(work: Work, weights: Array) -> None:
 
 
 @inline
-def _load_choices(
-    work: Work, y: int, tiles: Array, first: int, weights: Array, choices: Array, block_bits: int
-) -> None:
+def _load_choices(work: Work, y: int, weights: Array, choices: Array, block_bits: int) -> None:
     """At the first row of a block, load the predictor that each lane chose for each 8 columns."""
     if choices.size == 0 or y & ((1 << block_bits) - 1):
         return
     for lane in range(WIDE):
-        top, left = (tiles[first + lane] >> 16) * TILE, (tiles[first + lane] & 0xFFFF) * TILE
+        top, left = (work.places[lane] >> 16) * TILE, (work.places[lane] & 0xFFFF) * TILE
         for column in range(SLOT_COUNT - ZONES):
             x = left + (column << SMALLEST_BLOCK_BITS)
             choice = choices[(top + y) >> block_bits, x >> block_bits]
@@ -126,13 +126,14 @@ def find_residuals(
     numbers: Array,
     contexts: Array,
 ) -> None:
-    """Folded residuals and their contexts, [tile, row, column]. Tiles are `row << 16 | column`."""
+    """Folded residuals and their contexts, [tile, row, column]."""
     weights, slots, choices, block_bits, predicted, extended, floats = model
     pixels, sizes, line = work.pixels, work.sizes, work.line
     _start_sweep(work, weights)
     for first in range(0, len(tiles), WIDE):
+        tile = pixel.fill_lanes(work.places, tiles, first, geometry)
         for lane in range(WIDE):
-            top, left = (tiles[first + lane] >> 16) * TILE, (tiles[first + lane] & 0xFFFF) * TILE
+            top, left = (work.places[lane] >> 16) * TILE, (work.places[lane] & 0xFFFF) * TILE
             for at in range(0, _AREA, WIDE):
                 source = (top + at // TILE) * values.shape[1] + left + at % TILE
                 lanes.store(work.tiles, lane * _AREA + at, load_wide(values, source))
@@ -141,8 +142,8 @@ def find_residuals(
                 for x in range(0, TILE, lanes.LANES):
                     at = half * _AREA + y * TILE + x
                     lanes.transpose(work.tiles, at, _AREA, line, x * WIDE + half, WIDE)
-            load_spans(work.spans, geometry, load_wide(tiles, first), 0, y)
-            _load_choices(work, y, tiles, first, weights, choices, block_bits)
+            load_spans(work.spans, geometry, tile, 0, y)
+            _load_choices(work, y, weights, choices, block_bits)
             pixel.start_row(pixels, sizes, y, _first_prediction(work), floats)
             for span in range(SPANS):
                 low, high, varied, coded = _span(work, span, predicted)
@@ -200,7 +201,7 @@ def decode_tiles(
     tiles: Array,
     geometry: Geometry,
     model: tuple[Array, Array, Array, int, bool, bool, bool],
-    coding: tuple[Array, int, int, int, int],
+    coding: tuple[Array, int, int, int],
     work: Work,
     depths: Array,
     sink: Sink | None,
@@ -208,21 +209,24 @@ def decode_tiles(
 ) -> None:
     """The inverse of `find_residuals`, from each tile's stream."""
     weights, _, choices, block_bits, _, _, _ = model
-    entries, state_bits, first_context, last_table, reload_mask = coding
-    line, tables = work.line, (entries, state_bits, first_context, last_table, reload_mask, 0)
+    (entries, state_bits, first_context, last_table), line = coding, work.line
     _start_sweep(work, weights)
     for first in range(0, len(tiles), WIDE):
-        reader = start_lanes(body, load_wide(starts, first), state_bits)
-        wanted = tiles[first : min(first + WIDE, len(depths))]
-        for y in range(depths[first]):
-            load_spans(work.spans, geometry, load_wide(tiles, first), 0, y)
-            _load_choices(work, y, tiles, first, weights, choices, block_bits)
+        tile = pixel.fill_lanes(work.places, tiles, first, geometry)
+        reader = start_lanes(body, pixel.stream_starts(starts, geometry, tile), state_bits)
+        reloads = pixel.reload_mask(starts, tiles[first : first + WIDE])
+        tables = entries, state_bits, first_context, last_table, reloads, 0
+        wanted = work.places[: len(tiles) - first]
+        for y in range(pixel.deepest(depths[first : first + WIDE])):
+            load_spans(work.spans, geometry, tile, 0, y)
+            _load_choices(work, y, weights, choices, block_bits)
             reader = _decode_row(work, y, body, model, tables, reader)
             if sink is not None:
                 pair_columns(line, sink)
                 drain(line, work.contexts, first, y, wanted, sink)
             if match is not None:
-                match_row(line, work.contexts, y, wanted, match)
+                match_row(line, work.contexts, match)
+                add_hits(work.contexts, y, wanted, match)
 
 
 @kernel
@@ -241,6 +245,7 @@ def decode_stack(
     weights, _, choices, block_bits, _, _, _ = model
     first_weight, first_entry, state_bits, first_context, last_table = own
     for first in range(0, len(tiles), WIDE):
+        tile = pixel.fill_lanes(work.places, tiles, first, geometry)
         for lane in range(WIDE):
             for slot in range(ZONES + 1):
                 zone = slot if slot < ZONES else MIDDLE_ZONE
@@ -248,9 +253,9 @@ def decode_stack(
         bits, last = load_wide(state_bits, first), load_wide(last_table, first)
         context, entry = load_wide(first_context, first), load_wide(first_entry, first)
         tables = entries, bits, context, last, 1, entry
-        reader = start_lanes(body, load_wide(starts, first), bits)
+        reader = start_lanes(body, pixel.stream_starts(starts, geometry, tile), bits)
         for y in range(TILE):
-            load_spans(work.spans, geometry, load_wide(tiles, first), 0, y)
-            _load_choices(work, y, tiles, first, weights, choices, block_bits)
+            load_spans(work.spans, geometry, tile, 0, y)
+            _load_choices(work, y, weights, choices, block_bits)
             reader = _decode_row(work, y, body, model, tables, reader)
             transpose_row(work.line, out, first * _AREA + y * TILE, np.int64(_AREA))

@@ -40,10 +40,9 @@ class Plan:
         self.spans = np.empty(present.size // TILE, np.int64)
         """Of each tile's values. One that spans 0 is flat, and needs no pass."""
         if cells is None:
-            self.spans[:] = self.narrowest = self.widest = _ANY_SPAN
+            self.spans[:] = self.widest = _ANY_SPAN
         else:
-            ends = _bound_cells(cells.minimum, cells.maximum, size, low, high, self.spans)
-            self.narrowest, self.widest = ends
+            self.widest = _bound_cells(cells.minimum, cells.maximum, size, low, high, self.spans)
         # Lanes are 32 bits wide, so they read each word of the bitmap as two.
         self.geometry = present.view(np.int32), low, high, size.bit_length() - 1
         self.span_limit = 0
@@ -55,37 +54,21 @@ class Plan:
         self.predictors = model.weights, slots, model.choices, model.block_bits
         self.model = *self.predictors, cells is not None, model.taps != NEAR_TAPS, model.floats
 
-    def are_narrow(self, tiles: Array) -> bool:
-        return self.widest < self.span_limit or (
-            self.narrowest < self.span_limit > self.spans[tiles].max(initial=0)
-        )
 
-    def lanes_of(self, tiles: Array) -> tuple[Array, Array]:
-        """The tiles, with the last repeated to fill the lanes, as numbers and as places."""
-        count = len(tiles) + -len(tiles) % WIDE_LANES
-        filled, places = np.empty(count, np.int64), np.empty(count, np.int32)
-        _fill_lanes(tiles, self.geometry[0].shape[1] // 2, filled, places)
-        return filled, places
-
-
-@brief_kernel
-def _fill_lanes(tiles: Array, across: int, filled: Array, places: Array) -> None:
-    """A tile's place is `row << 16 | column`, which spares the lanes a division."""
-    for lane in range(len(filled)):
-        tile = tiles[min(lane, len(tiles) - 1)]
-        filled[lane], places[lane] = tile, tile // across << 16 | tile % across
+def whole_passes(tiles: int) -> int:
+    """How many lanes the passes over so many tiles have."""
+    return tiles + -tiles % WIDE_LANES
 
 
 @brief_kernel
 def _bound_cells(
     minimum: Array, maximum: Array, size: int, low: Array, high: Array, spans: Array
-) -> tuple[int, int]:
+) -> int:
     """Fill in ranges for whole tiles, an empty cell getting its tile's, and each tile's span.
 
-    A tile whose predictions may wrap spans every integer. Gives the least and greatest span.
+    A tile whose predictions may wrap spans every integer. Gives the greatest span.
     """
-    down, across, tile = TILE // size, TILE // (2 * size), 0
-    narrowest, widest = _ANY_SPAN, 0
+    down, across, tile, widest = TILE // size, TILE // (2 * size), 0, 0
     for top in range(0, len(low), down):
         for left in range(0, low.shape[1], across):
             least, most, occupied = _ANY_SPAN, -_ANY_SPAN, 0
@@ -104,8 +87,8 @@ def _bound_cells(
                         low[row, col], high[row, col] = least, most
             may_wrap = least < most and max(-least, most) >= VALUE_LIMIT
             spans[tile] = span = _ANY_SPAN if may_wrap else most - least
-            narrowest, widest, tile = min(narrowest, span), max(widest, span), tile + 1
-    return narrowest, widest
+            widest, tile = max(widest, span), tile + 1
+    return widest
 
 
 MAX_BODY = 1 << 28  # Lanes hold bit positions in 31 bits.
@@ -128,10 +111,9 @@ def residuals_of(values: Array, present: Array, cells: Cells | None, model: Mode
     """Predict every pixel within its cell's range. With no cells, every prediction is zero."""
     tiles, plan = occupied_tiles(present), Plan(present, cells, model)
     tiles = tiles[plan.spans[tiles] != 0]
-    _, places = plan.lanes_of(tiles)
-    numbers = thread_scratch("residuals", len(places) * TILE * TILE).view(np.uint32)
+    numbers = thread_scratch("residuals", whole_passes(len(tiles)) * TILE * TILE).view(np.uint32)
     contexts = thread_scratch("contexts", len(numbers) // 4).view(np.uint8)
-    given = pad_to_tiles(values), places, plan.geometry
+    given = pad_to_tiles(values), tiles, plan.geometry
     if plan.widest < plan.span_limit:
         narrow.find_residuals(*given, plan.predictors, narrow.work_arrays(), numbers, contexts)
     else:
@@ -167,16 +149,12 @@ class TileReader(DirectDecoder):
     """Decodes the tiles that `write_tiles` wrote."""
 
     def __init__(self, body: Array, starts: Array, plan: Plan, tables: DecodeTables) -> None:
-        self._body, self._starts, self._plan = body, starts, plan
-        # A reload holds 25 bits or more, so the busier the streams, the sooner the next is due.
-        busy = int(np.count_nonzero(starts[1:] - starts[:-1]))
-        rate = 8 * len(body) / (TILE * TILE * max(busy, 1))
-        self._reload_mask = 7 if rate < 1.2 else 3 if rate < 4.4 else 1 if rate < 9 else 0
-        self._tables = tables
+        self._body, self._starts, self._plan, self._tables = body, starts, plan, tables
 
     def __call__(self, tiles: Array) -> Array:
-        out = thread_scratch("tiles", (len(tiles) + -len(tiles) % WIDE_LANES) * TILE * TILE)
-        self._run(tiles, _same_depths(tiles, TILE), Sink(sinks.KEEP, out))
+        plan, out = self._plan, thread_scratch("tiles", whole_passes(len(tiles)) * TILE * TILE)
+        is_wide = plan.widest >= plan.span_limit <= plan.spans[tiles].max(initial=0)
+        self._run(tiles, np.full(len(tiles), TILE), is_wide, Sink(sinks.KEEP, out), None)
         return out.reshape(-1, TILE, TILE)[: len(tiles)]
 
     def place(
@@ -188,50 +166,72 @@ class TileReader(DirectDecoder):
         fill: Array,
         scaling: tuple[float, ...] | None = None,
     ) -> None:
-        plan, depth = self._plan, min(window.bottom, TILE)
+        plan = self._plan
         if scaling is None:
             numbers = *window, *origin, int(fill[0])
             sink = Sink(sinks.PLACE, halves=out, wanted=plan.present, numbers=numbers)
         else:
             sink = Sink(sinks.SCALE, wanted=plan.present, numbers=(*window, *origin, 0))
             sink = sink._replace(floats=out, fill=fill.copy(), scaling=scaling)
-        if not plan.narrowest:
-            spans = plan.spans[tiles]
-            sinks.place_flat_tiles(tiles[spans == 0], plan.geometry, sink, out, fill)
-            tiles = tiles[spans != 0]
-        if plan.narrowest < plan.span_limit <= plan.widest:
-            # The wide tiles go first, with as many others as fill their last pass.
-            wide = plan.spans[tiles] >= plan.span_limit
-            count = -(-np.count_nonzero(wide) // WIDE_LANES) * WIDE_LANES
-            first, tiles = np.split(tiles[(~wide).argsort(kind="stable")], [count])
-            self._run(first, _same_depths(first, depth), sink)
-        self._run(tiles, _same_depths(tiles, depth), sink)
+        if len(flat := self._run_in_order(tiles, tiles[:0], window.bottom, sink, None)):
+            sinks.place_flat_tiles(flat, plan.geometry, sink, out, fill)
 
     def match(
-        self, tiles: Array, depths: Array, first: int, last: int, pending: Array, hits: Array
+        self, tiles: Array, depths: Array, first: int, last: int, wanted: Array, hits: Array
     ) -> None:
-        # The lanes of a pass all decode as many rows as its first, so like depths go together.
-        order = (-depths).argsort(kind="stable")
-        self._run(tiles[order], depths[order], None, Match(first, last, pending, hits))
+        self._run_in_order(tiles, depths, len(hits), None, Match(first, last, wanted, hits))
+
+    def _run_in_order(
+        self, tiles: Array, depths: Array, bottom: int, sink: Sink | None, match: Match | None
+    ) -> Array:
+        """Decode the tiles that vary, as `_order_tiles` deals them out. Gives the flat ones."""
+        plan, ordered = self._plan, np.empty((3, len(tiles)), np.int64)
+        rows = depths, bottom, plan.present.shape[1]
+        wide, varied = _order_tiles(tiles, rows, plan.spans, plan.span_limit, ordered)
+        if wide:
+            self._run(ordered[0, :wide], ordered[1, :wide], True, sink, match)
+        if wide < varied:
+            self._run(ordered[0, wide:varied], ordered[1, wide:varied], False, sink, match)
+        return ordered[0, varied:]
 
     def _run(
-        self, tiles: Array, depths: Array, sink: Sink | None, match: Match | None = None
+        self, tiles: Array, depths: Array, is_wide: bool, sink: Sink | None, match: Match | None
     ) -> None:
-        if not len(tiles):
-            return
         plan, (entries, state_bits, contexts) = self._plan, self._tables
-        filled, places = plan.lanes_of(tiles)
-        given = self._body, self._starts[filled], places, plan.geometry
-        choice = plan.first_context, contexts - 1, self._reload_mask
-        if plan.are_narrow(tiles):
-            coding, scratch = (entries, 1 << state_bits, *choice), narrow.work_arrays()
-            narrow.decode_tiles(*given, plan.predictors, coding, scratch, depths, sink, match)
-        else:
+        given = self._body, self._starts, tiles, plan.geometry
+        choice = plan.first_context, contexts - 1
+        if is_wide:
             coding, work = (entries, state_bits, *choice), sweep.work_arrays()
             sweep.decode_tiles(*given, plan.model, coding, work, depths, sink, match)
+        else:
+            coding, scratch = (entries, 1 << state_bits, *choice), narrow.work_arrays()
+            narrow.decode_tiles(*given, plan.predictors, coding, scratch, depths, sink, match)
 
 
-def _same_depths(tiles: Array, depth: int) -> Array:
-    depths = np.empty(len(tiles), np.int64)
-    depths.fill(depth)
-    return depths
+_DEPTH_STEP = 8
+_RANKS = TILE // _DEPTH_STEP
+
+
+@brief_kernel
+def _order_tiles(
+    tiles: Array, rows: tuple[Array, int, int], spans: Array, span_limit: int, ordered: Array
+) -> tuple[int, int]:
+    """Fill `ordered` with the tiles and their depths: the wide, the narrow and then the flat.
+
+    The lanes of a pass all decode as many rows as its deepest, so like depths go together. `rows`
+    has the tiles' depths or is empty, the row at which all stop, and the tiles in a row. It gives
+    where the wide tiles end, with as many others as fill their last pass, and where the flat start.
+    """
+    (depths, bottom, across), ranks = rows, ordered[2]
+    wide = varied = used = done = 0
+    for at, tile in enumerate(tiles):
+        depth = depths[at] if len(depths) else min(bottom - tile // across * TILE, TILE)
+        kind = 2 if spans[tile] == 0 else 0 if spans[tile] >= span_limit else 1
+        rank = kind * _RANKS + ((TILE - depth) // _DEPTH_STEP if kind < 2 else 0)
+        ranks[at], used = rank << 8 | depth, used | 1 << rank
+        wide, varied = wide + (kind == 0), varied + (kind < 2)
+    for rank in range(3 * _RANKS):
+        for at in range(len(tiles) if used >> rank & 1 else 0):
+            if ranks[at] >> 8 == rank:
+                ordered[0, done], ordered[1, done], done = tiles[at], ranks[at] & 255, done + 1
+    return min(wide + -wide % WIDE_LANES, varied), varied

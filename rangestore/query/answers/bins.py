@@ -61,7 +61,8 @@ class Bins:
             _, rows, cols, values = index.exceptions
             kept = wanted[rows, cols >> 6] >> (cols & 63) & 1 == 1
             knots, rows, (at, rest) = weights[0], rows[kept], np.divmod(cols[kept], weights[1])
-            areas = knots[rows, at] + (knots[rows, at + 1] - knots[rows, at]) * rest / weights[1]
+            left, right = (knots[rows, np.minimum(at + k, knots.shape[1] - 1)] for k in (0, 1))
+            areas = left + (right - left) * rest / weights[1]
             sums += self._of_values(values[kept], None, areas)
         return sums[:, :-1]
 

@@ -1,8 +1,9 @@
 """Sums over the pixels of a bitmap, each weighted by its area, in the bins between levels.
 
 `weights` are the knots and the piece of `Ground.knots`: `knots[row, k]` is the area of the pixel in
-column `k * piece`. Between knots it is linear, and `piece` divides a tile's width. `places` are the
-numbers of the decoded tiles and the bitmap. `meaning` is the scale and the offset of a height.
+column `k * piece`. Between knots it is linear, and `piece` divides a tile's width. A row with one
+knot has that area throughout. `places` are the numbers of the decoded tiles and the bitmap.
+`meaning` is the scale and the offset of a height.
 Indices are cast to unsigned types so that Numba drops its test for negative ones.
 """
 
@@ -32,6 +33,15 @@ def piece_bits(bitmap: Array, y: int, left: int, piece: int) -> int:
     return word if piece == TILE else word & ((1 << piece) - 1)
 
 
+@inline
+def piece_areas(weights: tuple[Array, int], y: int, knot: int) -> tuple[float, float]:
+    """The area of the pixel at a knot, and how much larger each next one is."""
+    (knots, piece), row, at = weights, np.uint64(y), np.uint64(knot)
+    if knots.shape[1] == 1:
+        return knots[row, 0], 0.0
+    return knots[row, at], (knots[row, at + np.uint64(1)] - knots[row, at]) * (1 / piece)
+
+
 @kernel
 def add_to_histogram(
     integers: Array,
@@ -46,7 +56,7 @@ def add_to_histogram(
     `histogram` has `copies` entries for each integer from `least` on. Both are powers of 2.
     `entries` is a uint32 tile to work in.
     """
-    (tiles, bitmap), (knots, piece), (least, copies, one, base, steps) = places, weights, packing
+    (tiles, bitmap), (_, piece), (least, copies, one, base, steps) = places, weights, packing
     wrap = len(histogram) - 1  # Whatever was decoded stays in bounds.
     offsets = (lanes.load(_EACH_LANE, 0) & copies - 1) - least * copies
     for slot in range(len(tiles)):
@@ -60,8 +70,9 @@ def add_to_histogram(
                 word, row = piece_bits(bitmap, y, left + first, piece), entries[y - top]
                 if not word:
                     continue
-                packed = one + SLACK + np.int64(np.rint((knots[y, knot] - base) * steps))
-                slope = np.int64(np.rint((knots[y, knot + 1] - knots[y, knot]) * (steps / piece)))
+                weight, growth = piece_areas(weights, y, knot)
+                packed = one + SLACK + np.int64(np.rint((weight - base) * steps))
+                slope = np.int64(np.rint(growth * steps))
                 if word == -1:
                     for x in range(TILE):
                         histogram[row[x]] += packed
@@ -111,7 +122,7 @@ def add_to_bins(
 
     `sums` is [bin, copy, 4], flat. The last level is infinite, and takes all above the others.
     """
-    (tiles, bitmap), (knots, piece), (scale, offset) = places, weights, meaning
+    (tiles, bitmap), (_, piece), (scale, offset) = places, weights, meaning
     (levels, bins), (heights, buckets) = filed, scratch
     density = _density(levels)
     for slot in range(len(tiles)):
@@ -129,7 +140,7 @@ def add_to_bins(
                 word, knot = piece_bits(bitmap, y, left + first, piece), (left + first) // piece
                 if not word:
                     continue
-                weight, slope = knots[y, knot], (knots[y, knot + 1] - knots[y, knot]) / piece
+                weight, slope = piece_areas(weights, y, knot)
                 if word == -1:
                     for x in range(TILE):
                         at = bins[np.uint32(buckets[x])]

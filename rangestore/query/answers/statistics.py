@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Iterable, Sequence
-from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ import numpy as np
 from rangestore.arrays import Array
 from rangestore.chunk.reader import Chunk
 from rangestore.chunk.tile_sums import read_tile_sums
-from rangestore.kernels.bitmap import TILE
+from rangestore.kernels.bitmap import TILE, count_bits
 from rangestore.query.answers.summaries import (
     AREA,
     COUNT,
@@ -40,6 +39,7 @@ from rangestore.raster.description import Raster
 from rangestore.raster.units import value_units
 from rangestore.raster.volume import voxel_volumes_ml
 from rangestore.raster.window import Window
+from rangestore.store.open_store import Reading
 from rangestore.store.reading import physical_dtype
 from rangestore.store.table import ChunkEntry, ChunkTable
 from rangestore.values.ranges import Number, physical
@@ -190,13 +190,15 @@ def _from_chunk(
     assert search.interval is not None
     sums, extents, extremes = np.zeros(DOUBT + 1), [NOWHERE], list[Number]()
     with reading_candidates(search, entry) as chunk:
-        bitmap = search.candidates
-        if by_tile and (figures := usable_sums(chunk, entry, measures)) is not None:
-            bitmap, (low, high) = bitmap.copy(), map(float, search.interval)
+        if not by_tile or (figures := usable_sums(chunk, entry, measures)) is None:
+            bitmap = search.candidates
+        else:  # The figures rule out tiles too, and more cheaply than the cells do.
+            bitmap = (search.valid if search.is_unlimited else search.candidates).copy()
+            low, high = map(float, search.interval)
             candidates, found = (figures, search.valid, bitmap, (low, high)), np.array([high, low])
             extents.append(settle_tiles(candidates, *measures, (sums, found)))
             extremes += found.tolist() if sums[COUNT] else []
-        if bitmap.any():
+        if count_bits(bitmap):
             values, settled = read_values(chunk, entry, bitmap), sums[COUNT]
             ends = np.array(search.interval, values.dtype)
             found = ends[::-1].copy()
@@ -212,7 +214,7 @@ def _around(extents: Iterable[Extent]) -> Window:
     return Window(min(tops), min(lefts), max(bottoms), max(rights))
 
 
-def reading_candidates(search: Search, entry: ChunkEntry) -> AbstractContextManager[Chunk]:
+def reading_candidates(search: Search, entry: ChunkEntry) -> Reading:
     """Of a flat chunk only the index is fetched, and a short one that is all in range at once."""
     is_short = search.is_whole and entry.length < _SHORT_BYTES
     is_flat = entry.minimum == entry.maximum

@@ -21,10 +21,10 @@ from rangestore.chunk.tile_sums import (
     SUM_ERROR,
 )
 from rangestore.kernels.bitmap import TILE
-from rangestore.kernels.bits import bit_length, trailing_zeros
+from rangestore.kernels.bits import bit_length, popcount, trailing_zeros
 from rangestore.kernels.compile import inline, kernel
-from rangestore.kernels.rows import column_sum, popcount, row_sums
-from rangestore.query.answers.kernels import piece_bits
+from rangestore.kernels.rows import column_sum, row_sums
+from rangestore.query.answers.kernels import piece_areas, piece_bits
 
 COUNT, AREA, TOTAL, BELOW, ABOVE, DOUBT = range(6)
 """The sums. `TOTAL` is that of the heights, and `DOUBT` bounds its error. Two are volumes."""
@@ -50,14 +50,14 @@ def _word_area(word: int, weight: float, slope: float) -> float:
 
 
 @inline
-def _volumes(ends: Pair, area: float, rises: float, levels: Pair) -> Pair:
-    """Of pixels whose heights lie between two ends, and rise from the first by a weighted sum.
+def _volumes(ends: Pair, floor: float, area: float, rises: float, levels: Pair) -> Pair:
+    """Of pixels whose heights lie between two ends, and rise from a floor by a weighted sum.
 
     A volume is NaN if its level lies between the ends, since then each pixel must be looked at.
     """
     low, high = min(ends[0], ends[1]), max(ends[0], ends[1])
-    below = (levels[0] - ends[0]) * area - rises if levels[0] >= high else np.nan
-    above = (ends[0] - levels[1]) * area + rises if levels[1] <= low else np.nan
+    below = (levels[0] - floor) * area - rises if levels[0] >= high else np.nan
+    above = (floor - levels[1]) * area + rises if levels[1] <= low else np.nan
     return 0.0 if levels[0] <= low else below, 0.0 if levels[1] >= high else above
 
 
@@ -83,48 +83,105 @@ def summarize(
 
     The second result is the least and the greatest stored value. It starts as the ends reversed.
     """
-    (values, bitmap, ends), (knots, piece), (scale, offset) = candidates, weights, meaning
-    (sums, extremes), width, extent = results, values.shape[1], NOWHERE
-    low, high, least, most = ends[0], ends[1], extremes[0], extremes[1]
-    count, area, total, below, above = 0, 0.0, 0.0, 0.0, 0.0
-    for y in range(len(values)):
-        for knot in range((width + piece - 1) // piece):
-            left = knot * piece
-            word = piece_bits(bitmap, y, left, piece)
-            if not word:
-                continue
-            weight, slope = knots[y, knot], (knots[y, knot + 1] - knots[y, knot]) / piece
-            if piece == TILE and left + TILE <= width:
-                word, first, last, rise, moment = row_sums(
-                    values, y * width + left, word, low, high
-                )
-                if not word:
-                    continue
-                stored = np.float64(first), np.float64(last)
-                heights = stored[0] * scale + offset, stored[1] * scale + offset
-                size, rises = _word_area(word, weight, slope), weight * rise
-                rises += slope * moment if slope else 0.0
-                under, over = _volumes(heights, size, rises * scale, levels)
-                part = heights[0] * popcount(word) + rise * scale
-                # Not so with an infinity, an overflow, or a level among these heights.
-                if np.isfinite(part + under + over) and _is_linear(stored[0], stored[1], meaning):
-                    count, area, total = count + popcount(word), area + size, total + part
-                    below, above = below + under, above + over
-                    least, most = min(least, first), max(most, last)
-                    extent = _grown(extent, y, left, word)
-                    continue
-            for x in range(min(piece, width - left)):
-                value = values[y, np.uint64(left + x)]
-                if word >> x & 1 and low <= value <= high:
-                    size, height = weight + slope * x, np.float64(value) * scale + offset
-                    count, area, total = count + 1, area + size, total + height
-                    below += size * max(levels[0] - height, 0.0)
-                    above += size * max(height - levels[1], 0.0)
-                    least, most = min(least, value), max(most, value)
-                    extent = _grown(extent, y, left + x, 1)
-    extremes[0], extremes[1] = least, most
+    (values, bitmap, _), piece, extent = candidates, weights[1], NOWHERE
+    measures = weights, meaning, levels
+    for top in range(0, len(values), TILE):
+        for left in range(0, values.shape[1], piece):
+            part, union = (top, min(top + TILE, len(values)), left), 0
+            for y in range(part[0], part[1]):
+                union |= bitmap[np.uint64(y), np.uint64(left >> 6)]
+            if union:
+                is_done, extent = _add_tile(candidates, part, measures, results, extent)
+                if not is_done:
+                    extent = _add_pixels(candidates, part, measures, results, extent)
+    return extent
+
+
+Part = tuple[int, int, int]
+"""The top and bottom of up to a tile's rows, and the column at which a piece of them starts."""
+
+
+@inline
+def _add_tile(
+    candidates: tuple[Array, Array, Array],
+    part: Part,
+    measures: tuple[tuple[Array, int], Pair, Pair],
+    results: tuple[Array, Array],
+    extent: Extent,
+) -> tuple[bool, Extent]:
+    """Add up whole rows in SIMD, if that can be done. Gives whether it could."""
+    (values, bitmap, ends), (top, bottom, left), (weights, meaning, levels) = (
+        candidates,
+        part,
+        measures,
+    )
+    scale, offset = meaning
+    (sums, extremes), width, low, high = results, values.shape[1], ends[0], ends[1]
+    if weights[1] != TILE or left + TILE > width:
+        return False, extent
+    least, most, union, count, area, rises, weighted = high, low, 0, 0, 0.0, 0.0, 0.0
+    words, first, last, floor = bitmap[:, left >> 6], top, top, low
+    while first < bottom:  # Rises count from one of the values, so that they stay precise.
+        found, floor, _, _, _ = row_sums(values, first * width + left, words[first], low, high, low)
+        if found:
+            break
+        first += 1
+    for y in range(first, bottom):
+        word, at = words[y], y * width + left
+        if word:
+            weight, slope = piece_areas(weights, y, left >> 6)
+            word, lowest, highest, rise, moment = row_sums(values, at, word, low, high, floor)
+            least, most, last = min(least, lowest), max(most, highest), max(last, y * (word != 0))
+            union, count, rises = union | word, count + popcount(word), rises + rise
+            area += weight * popcount(word) + slope * column_sum(word)
+            weighted += weight * rise + slope * moment
+    if not union:
+        return True, extent
+    stored, height = (np.float64(least), np.float64(most)), np.float64(floor) * scale + offset
+    heights = stored[0] * scale + offset, stored[1] * scale + offset
+    below, above = _volumes(heights, height, area, weighted * scale, levels)
+    total = height * count + rises * scale
+    # Not so with an infinity, an overflow, or a level among these heights.
+    if not (np.isfinite(total + below + above) and _is_linear(stored[0], stored[1], meaning)):
+        return False, extent
     for at, amount in enumerate((np.float64(count), area, total, below, above)):
         sums[at] += amount
+    extremes[0], extremes[1] = min(extremes[0], least), max(extremes[1], most)
+    return True, _grown(_grown(extent, first, left, union), last, left, union)
+
+
+@inline
+def _add_pixels(
+    candidates: tuple[Array, Array, Array],
+    part: Part,
+    measures: tuple[tuple[Array, int], Pair, Pair],
+    results: tuple[Array, Array],
+    extent: Extent,
+) -> Extent:
+    (values, bitmap, ends), (top, bottom, left), (weights, meaning, levels) = (
+        candidates,
+        part,
+        measures,
+    )
+    scale, offset = meaning
+    (sums, extremes), piece, low, high = results, weights[1], ends[0], ends[1]
+    least, most, count, area, total, below, above = extremes[0], extremes[1], 0, 0.0, 0.0, 0.0, 0.0
+    for y in range(top, bottom):
+        word, found = piece_bits(bitmap, y, left, piece), 0
+        weight, slope = piece_areas(weights, y, left // piece)
+        for x in range(min(piece, values.shape[1] - left) if word else 0):
+            value = values[y, np.uint64(left + x)]
+            if word >> x & 1 and low <= value <= high:
+                size, height = weight + slope * x, np.float64(value) * scale + offset
+                area, total, found = area + size, total + height, found | 1 << x
+                below += size * max(levels[0] - height, 0.0)
+                above += size * max(height - levels[1], 0.0)
+                least, most = min(least, value), max(most, value)
+        if found:
+            count, extent = count + popcount(found), _grown(extent, y, left, found)
+    for at, amount in enumerate((np.float64(count), area, total, below, above)):
+        sums[at] += amount
+    extremes[0], extremes[1] = least, most
     return extent
 
 
@@ -133,39 +190,51 @@ def measure_bitmap(bitmap: Array, weights: tuple[Array, int]) -> tuple[float, Ex
     """The area and the extent of its pixels."""
     (knots, piece), area, extent = weights, 0.0, NOWHERE
     for y in range(len(knots)):
-        own = 0.0
+        row, count, first, last = bitmap[y], 0, 0, bitmap.shape[1] - 1
+        for col in range(len(row)):
+            count += popcount(row[col])
+        if not count:
+            continue
+        while not row[first]:
+            first += 1
+        while not row[last]:
+            last -= 1
+        extent = _grown(_grown(extent, y, first * TILE, row[first]), y, last * TILE, row[last])
+        own = knots[y, 0] * count if knots.shape[1] == 1 else 0.0
         for knot in range(knots.shape[1] - 1):
-            word = piece_bits(bitmap, y, knot * piece, piece)
-            if word:
-                slope = (knots[y, knot + 1] - knots[y, knot]) * (1 / piece)
-                own += _word_area(word, knots[y, knot], slope)
-                extent = _grown(extent, y, knot * piece, word)
+            own += _word_area(
+                piece_bits(bitmap, y, knot * piece, piece), *piece_areas(weights, y, knot)
+            )
         area += own
     return area, extent
 
 
-@inline
-def _weighted_rises(figures: Array, tile: int, knots: Array, col: int) -> Pair:
-    """The sum of a tile's rises times their pixels' areas, and a bound on its error.
+AreaPlane = tuple[float, float, float, float]
+"""The areas of a tile's pixels, as a plane plus a remainder: the plane's value in the middle, its
+slopes down and across, and a bound on the remainder."""
 
-    The areas are a plane, which the moments account for, plus a remainder, whose range bounds
-    what is left out. `knots` are those of the tile's rows.
-    """
-    last = len(knots) - 1
-    across = (knots[last // 2, col + 1] - knots[last // 2, col]) / TILE
-    down = (knots[last, col] + knots[last, col + 1] - knots[0, col] - knots[0, col + 1]) / 2
-    down /= max(last, 1)
-    low, high = np.inf, -np.inf
-    for y in range(len(knots)):
-        slope = (knots[y, col + 1] - knots[y, col]) / TILE
-        rest = knots[y, col] + slope * MIDDLE - down * (y - MIDDLE)
+
+@inline
+def _fit_plane(weights: tuple[Array, int], top: int, bottom: int, col: int) -> AreaPlane:
+    start, end = piece_areas(weights, top, col), piece_areas(weights, bottom - 1, col)
+    down = (end[0] - start[0] + (end[1] - start[1]) * MIDDLE) / max(bottom - 1 - top, 1)
+    across, low, high = piece_areas(weights, (top + bottom - 1) // 2, col)[1], np.inf, -np.inf
+    for y in range(top, bottom):
+        weight, slope = piece_areas(weights, y, col)
+        rest = weight + slope * MIDDLE - down * (y - top - MIDDLE)
         twist = abs(slope - across) * MIDDLE
         low, high = min(low, rest - twist), max(high, rest + twist)
-    total, weight = figures[SUM, tile], (low + high) / 2
+    return (low + high) / 2, down, across, (high - low) / 2
+
+
+@inline
+def _weighted_rises(figures: Array, tile: int, plane: AreaPlane) -> Pair:
+    """The sum of a tile's rises times their pixels' areas, and a bound on its error."""
+    (weight, down, across, rest), total = plane, figures[SUM, tile]
     rises = (
         weight * total + down * figures[ROW_MOMENT, tile] + across * figures[COLUMN_MOMENT, tile]
     )
-    error = (high - weight) * total + max(abs(low), abs(high)) * figures[SUM_ERROR, tile]
+    error = rest * total + (abs(weight) + rest) * figures[SUM_ERROR, tile]
     error += abs(down) * figures[ROW_ERROR, tile] + abs(across) * figures[COLUMN_ERROR, tile]
     return rises, error
 
@@ -185,28 +254,30 @@ def settle_tiles(
     """
     (figures, valid, bitmap, ends), (knots, _), (scale, offset) = candidates, weights, meaning
     (sums, extremes), (low, high), extent = results, ends, NOWHERE
+    plane, fitted = (0.0, 0.0, 0.0, 0.0), -1
     for tile in range(figures.shape[1]):
         top, col = tile // bitmap.shape[1] * TILE, tile % bitmap.shape[1]
         least, most, bottom = figures[LEAST, tile], figures[MOST, tile], min(top + TILE, len(knots))
+        words = bitmap[top:bottom, col]
         if most < low or least > high:
-            for y in range(top, bottom):
-                bitmap[y, col] = 0
+            words[:] = 0
         if not (low <= least and most <= high and _is_linear(least, most, meaning)):
             continue
-        count, area, grown = 0, 0.0, extent
-        for y in range(top, bottom):
-            word = bitmap[y, col]
-            if word != valid[y, col]:  # A limit cuts the tile.
-                count = 0
-                break
-            if word:
-                area += _word_area(word, knots[y, col], (knots[y, col + 1] - knots[y, col]) / TILE)
-                count, grown = count + popcount(word), _grown(grown, y, col * TILE, word)
-        if not count:
+        given, union, cut, count, area = valid[top:bottom, col], 0, 0, 0, 0.0
+        for y in range(len(words)):
+            union, cut, count = (
+                union | words[y],
+                cut | words[y] ^ given[y],
+                count + popcount(words[y]),
+            )
+            area += _word_area(words[y], *piece_areas(weights, top + y, col))
+        if cut or not count:  # A limit cuts the tile, or leaves nothing of it.
             continue
-        rises, error = _weighted_rises(figures, tile, knots[top:bottom], col)
+        if fitted != top or knots.shape[1] > 1:  # Else its neighbour's areas are the same.
+            plane, fitted = _fit_plane(weights, top, bottom, col), top
+        rises, error = _weighted_rises(figures, tile, plane)
         heights = least * scale + offset, most * scale + offset
-        below, above = _volumes(heights, area, rises * scale, levels)
+        below, above = _volumes(heights, heights[0], area, rises * scale, levels)
         # No volume is negative, so if each tile's is within the tolerance, their sum is too.
         smallest = abs(error * scale) / TOLERANCE
         if not (below >= smallest or levels[0] <= min(heights[0], heights[1])):
@@ -217,7 +288,13 @@ def settle_tiles(
         doubt = figures[SUM_ERROR, tile] * abs(scale)
         for at, amount in enumerate((np.float64(count), area, total, below, above, doubt)):
             sums[at] += amount
-        extremes[0], extremes[1], extent = min(extremes[0], least), max(extremes[1], most), grown
-        for y in range(top, bottom):
-            bitmap[y, col] = 0
+        extremes[0], extremes[1] = min(extremes[0], least), max(extremes[1], most)
+        first, last = 0, len(words) - 1
+        while not words[first]:
+            first += 1
+        while not words[last]:
+            last -= 1
+        for y in top + first, top + last:
+            extent = _grown(extent, y, col * TILE, union)
+        words[:] = 0
     return extent

@@ -95,7 +95,8 @@ def _tally_batch(
 
 def _add_work(work: Counter[str], selection: Selection, search: Search) -> None:
     work["chunks_read"] += 1
-    for chunk in search.opened.values():
+    for reading in search.opened.values():
+        chunk = reading.chunk
         work["pixels_decoded"] += chunk.pixels_decoded
         work["bytes_read"] += chunk.bytes_read
     if chunk.boundary_cells and not selection.conditions:  # The kernel has counted them.

@@ -102,6 +102,8 @@ def _areas(runs: Runs, space: Space, window: Window) -> Array:
     if space.ground is None or not runs.count:
         return np.full(len(runs.rows), np.nan)
     knots, step = space.ground.knots(window)
+    if knots.shape[1] == 1:
+        return knots[runs.rows, 0] * (runs.ends - runs.starts)
     slopes = np.diff(knots, append=knots[:, -1:]) / step
 
     def from_knot(at: Any, pixels: Any) -> Array:

@@ -99,6 +99,15 @@ class ObjectStore(ABC):
             )
 
 
+def _seek_and_read(file: int, length: int, start: int) -> bytes:
+    os.lseek(file, start, os.SEEK_SET)
+    return os.read(file, length)
+
+
+# Windows has no pread, and must be told that a file is binary.
+_read_at, _BINARY = getattr(os, "pread", _seek_and_read), getattr(os, "O_BINARY", 0)
+
+
 @dataclass(frozen=True)
 class FolderStore(ObjectStore):
     root: Path
@@ -115,16 +124,15 @@ class FolderStore(ObjectStore):
             return None
 
     def get_ranges(self, key: str, ranges: Ranges) -> list[bytes] | None:
-        pieces: list[bytes] = []
+        # Each system call hands the GIL to another thread, and a file object makes twice as many.
         try:
-            with open(f"{self.root}/{key}", "rb", buffering=0) as file:  # noqa: PTH123
-                for start, end in ranges:
-                    if start or pieces:
-                        file.seek(start)
-                    pieces.append(file.read(end - start))
+            file = os.open(f"{self.root}/{key}", os.O_RDONLY | _BINARY)
+            try:
+                return [_read_at(file, end - start, start) for start, end in ranges]
+            finally:
+                os.close(file)
         except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
             return None
-        return pieces
 
     def put(self, key: str, data: bytes) -> None:
         self.require_writable()
