@@ -17,6 +17,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from zarr.abc.codec import ArrayBytesCodec, ArrayBytesCodecPartialDecodeMixin
 from zarr.abc.store import RangeByteRequest
+from zarr.storage import LocalStore
 
 from rangestore.arrays import Array
 from rangestore.chunk.array_spec import ArraySpec
@@ -33,7 +34,7 @@ from rangestore.concurrency import shared_pool
 from rangestore.errors import DamageError, OptionError
 from rangestore.raster.window import Window
 
-_SMALL_CHUNK = 1 << 16
+_SMALL_CHUNK, _SMALL_LOCAL_CHUNK = 1 << 16, 1 << 20
 """A chunk of up to so many pixels is fetched whole, as one request costs less than three."""
 _GAP = 1 << 15
 """Tiles that lie up to so many bytes apart are fetched by one request."""
@@ -134,7 +135,9 @@ class _Serializer(ArrayBytesCodec, ArrayBytesCodecPartialDecodeMixin):
     ) -> Any:
         window, rest = _bounding_window(selection, chunk_spec.shape)
         pixels = math.prod(chunk_spec.shape)
-        in_part = pixels > max(2 * window.size, _SMALL_CHUNK) and hasattr(byte_getter, "store")
+        store = getattr(byte_getter, "store", None)
+        small = _SMALL_LOCAL_CHUNK if type(store) is LocalStore else _SMALL_CHUNK
+        in_part = pixels > max(2 * window.size, small) and store is not None
         # Some stores refuse a range past an object's end, and only the header is sure to be there.
         first = RangeByteRequest(0, HEADER_BYTES) if in_part else None
         head = await byte_getter.get(prototype=chunk_spec.prototype, byte_range=first)
@@ -191,6 +194,10 @@ def _bounding_window(selection: Any, shape: tuple[int, ...]) -> tuple[Window, An
         return whole, selection
     ends, rest = [], []
     for chosen, length in zip(selection[-2:], shape[-2:], strict=True):
+        if isinstance(chosen, slice) and (span := range(length)[chosen]) and span.step > 0:
+            ends.append((span[0], span[-1] + 1))
+            rest.append(slice(None, None, span.step))
+            continue
         places = np.arange(length)[chosen]
         if not np.size(places) or np.asarray(chosen).dtype == bool:
             return whole, selection

@@ -65,15 +65,15 @@ def _choose_tokens(counts: Array, states: int, work: Array, tokens: Array) -> in
     It prunes the tree of intervals for the fewest bits, description included. Tokens that never
     occur are listed too, up to the last that does. Returns how many there are.
     """
-    total = 0.0
-    for count in counts:
-        total += count
+    total, last = 0.0, 0
+    for at, count in enumerate(counts):
+        total, last = total + count, at if count else last
     # Halves come before their parent, so one pass finds the best pruning. A row of `work` is a
     # node's count, its least cost in bits, and whether it stays one token.
     for node in range(len(_TREE)):
         first, _, raw, left, right = _TREE[node]
         count = counts[first] if left < 0 else work[left, 0] + work[right, 0]
-        cost = 3.0
+        cost = 3.0 if first < last else 0.0  # None is listed after the last that occurs.
         if count:
             # A rare token still takes a whole state, which all the others pay for.
             chance = max(count / total, 1 / states)
