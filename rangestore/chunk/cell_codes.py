@@ -13,11 +13,11 @@ from rangestore.codecs.cells import Cells, Sides, cell_grid
 from rangestore.entropy.golomb import (
     MAX_CODE_BYTES,
     next_level,
+    next_number,
     order_for,
     pack_numbers,
     read_golomb,
-    unpack_lists,
-    unpack_numbers,
+    start_list,
     write_golomb,
 )
 from rangestore.errors import DamageError
@@ -49,32 +49,30 @@ def read_cells(
 ) -> Cells:
     """`occupied` tells which cells have a valid pixel, or is None if all do."""
     grid, data = cell_grid(shape, size), padded(stream)
-    spacing, start = unpack_numbers(data, 0, 2)
-    (extra, remainder), data = spacing.tolist(), data[start:]
     minimum = np.zeros(grid, np.int64) if occupied is None else (~occupied).astype(np.int64)
-    maximum = np.zeros(grid, np.int64)
-    end = _read_ranges(minimum, maximum, np.zeros((grid[1] + 2, 4), np.int64), data)
+    maximum, rows = np.zeros(grid, np.int64), np.zeros((grid[1] + 2, 4), np.int64)
+    spacing, remainder, end = _read_ranges(minimum, maximum, rows, data)
     sides = None
     if sided and end >= 0:
         flat = np.zeros((3, minimum.size), np.int64)
         end = _code_sides(minimum.ravel(), maximum.ravel(), flat, data, end, True)
         max_flag, min_flag, delta = flat.reshape(3, *grid)
         sides = Sides(max_flag.astype(np.int8), min_flag.astype(np.int8), delta)
-    if not 0 <= end <= 8 * (len(stream) - start):
+    if not 0 <= end <= 8 * len(stream):
         raise DamageError("its cell ranges are malformed")
-    return _multiply_cells(extra + 1, remainder, Cells(size, minimum, maximum, sides))
+    return _multiply_cells(spacing, remainder, Cells(size, minimum, maximum, sides))
 
 
 def read_cell_stack(data: Array, starts: Array, ends: Array, size: int, occupied: Array) -> Cells:
     """As `read_cells` for many sections of a padded buffer, which have no sides."""
-    spacings, starts = unpack_lists(data, starts, ends, 2)
+    spacings = np.empty((len(starts), 2), np.int64)
     minimum, maximum = (~occupied).astype(np.int64), np.zeros(occupied.shape, np.int64)
     rows = np.zeros((len(starts), occupied.shape[2] + 2, 4), np.int64)
-    if not _read_range_stack(minimum, maximum, rows, data, starts, ends):
+    if not _read_range_stack(minimum, maximum, rows, data, starts, ends, spacings):
         raise DamageError("its cell ranges are malformed")
-    for at in np.flatnonzero(spacings.any(axis=1)):
-        extra, remainder = spacings[at].tolist()
-        cells = _multiply_cells(extra + 1, remainder, Cells(size, minimum[at], maximum[at], None))
+    for at in np.flatnonzero((spacings != (1, 0)).any(axis=1)):
+        spacing, remainder = spacings[at].tolist()
+        cells = _multiply_cells(spacing, remainder, Cells(size, minimum[at], maximum[at], None))
         minimum[at], maximum[at] = cells.minimum, cells.maximum
     return Cells(size, minimum, maximum, None)
 
@@ -192,8 +190,12 @@ def _write_ranges(minimum: Array, maximum: Array, rows: Array, data: Array) -> i
 
 
 @brief_kernel
-def _read_ranges(minimum: Array, maximum: Array, rows: Array, data: Array) -> int:
-    position = zero = corner = int64(0)
+def _read_ranges(minimum: Array, maximum: Array, rows: Array, data: Array) -> tuple[int, int, int]:
+    """Gives the spacing, the remainder, and the bit after the ranges or -1."""
+    zero = corner = int64(0)
+    extra, reader = next_number(data, start_list(zero))
+    remainder, reader = next_number(data, reader)
+    position = reader[0] + 7 & -8
     run = int64(-1)  # How many exact cells are still to come, or -1 outside a run.
     for row in range(minimum.shape[0]):
         for col in range(minimum.shape[1]):
@@ -211,17 +213,24 @@ def _read_ranges(minimum: Array, maximum: Array, rows: Array, data: Array) -> in
                 run = max(run, 0) - 1
                 minimum[row, col], maximum[row, col] = low, low + span
                 if minimum[row, col] > maximum[row, col]:
-                    return -1
+                    return zero, zero, zero - 1
             corner = _record(rows, col, low, span, low_error, span_error)
-    return position
+    return extra + 1, remainder, position
 
 
 @brief_kernel
 def _read_range_stack(
-    minimum: Array, maximum: Array, rows: Array, data: Array, starts: Array, ends: Array
+    minimum: Array,
+    maximum: Array,
+    rows: Array,
+    data: Array,
+    starts: Array,
+    ends: Array,
+    spacings: Array,
 ) -> bool:
     for at in range(len(starts)):
-        end = _read_ranges(minimum[at], maximum[at], rows[at], data[starts[at] :])
+        found = _read_ranges(minimum[at], maximum[at], rows[at], data[starts[at] :])
+        spacings[at, 0], spacings[at, 1], end = found
         if not 0 <= end <= 8 * (ends[at] - starts[at]):
             return False
     return True

@@ -16,9 +16,9 @@ from rangestore.arrays import Array
 from rangestore.chunk.header import checksum
 from rangestore.codecs.interface import Encoded
 from rangestore.entropy.fields import FieldReader, FieldWriter
-from rangestore.entropy.golomb import pack_numbers, unpack_numbers
+from rangestore.entropy.golomb import list_end, next_number, pack_numbers, start_list
 from rangestore.errors import DamageError
-from rangestore.kernels.bits import padded
+from rangestore.kernels.bits import int64, padded
 from rangestore.kernels.compile import brief_kernel
 
 MAX_BODY_BYTES = (1 << 30) - 1
@@ -52,14 +52,15 @@ class Directory(NamedTuple):
 def write_directory(encoded: Encoded, hidden: bytes) -> bytes:
     tiled = encoded.tile_lengths is not None
     lengths = [len(encoded.body)] if encoded.tile_lengths is None else encoded.tile_lengths
-    changes = np.diff(lengths, prepend=0).astype(np.int64)
+    changes = pack_numbers(np.diff(lengths, prepend=0))
     fields = FieldWriter()
     fields.unsigned(tiled, len(hidden))
     if hidden:
         fields.unsigned(checksum(hidden))
     fields.blob(encoded.shared)
-    fields.blob(pack_numbers(changes))
-    pieces = [encoded.body[a:b] for a, b in itertools.pairwise(_places(changes)[1].tolist())]
+    fields.blob(changes)
+    marks = _places(changes, len(lengths))[1].tolist()
+    pieces = [encoded.body[a:b] for a, b in itertools.pairwise(marks)]
     running = list(itertools.accumulate(pieces, extend_checksum, initial=0))
     fields.extend(np.array(running[1:], "<u4").tobytes())
     return bytes(fields)
@@ -70,37 +71,38 @@ def read_directory(data: bytes, tile_count: int) -> Directory:
     tiled, hidden_length = fields.unsigned(1), fields.unsigned(MAX_BODY_BYTES)
     hidden_checksum = fields.unsigned() if hidden_length else 0
     shared = fields.blob()
-    changes, _ = unpack_numbers(padded(fields.blob()), 0, tile_count if tiled else 1)
-    starts, marks = _places(changes)
+    starts, marks = _places(fields.blob(), tile_count if tiled else 1)
     checksums = np.frombuffer(bytes(4) + fields.take(4 * len(marks) - 4), "<u4")
     hidden = hidden_length, hidden_checksum
     return Directory(shared, bool(tiled), starts, marks, checksums, *hidden, data[fields.at :])
 
 
-def _places(changes: Array) -> tuple[Array, Array]:
-    starts, marks = np.zeros((2, len(changes) + 1), np.int32)
-    count = _accumulate(changes, starts, marks)
+def _places(changes: bytes, parts: int) -> tuple[Array, Array]:
+    """The starts and the marks, from the list of how each part's length differs from the last."""
+    found = np.zeros((2, parts + 1), np.int32)
+    count = _accumulate(padded(changes), found)
     if count < 0:
         raise DamageError("its tile lengths are impossible")
-    return starts, marks[:count]
+    return found[0], found[1, :count]
 
 
 @brief_kernel
-def _accumulate(changes: Array, starts: Array, marks: Array) -> int:
-    """Sum the changes of length into starts and marks. Gives the number of marks, or -1."""
-    length, end, count = 0, 0, 1
-    for part in range(len(changes)):
-        length += changes[part]
+def _accumulate(changes: Array, found: Array) -> int:
+    """Gives the number of marks, or -1."""
+    starts, marks, reader, length, end, count = found[0], found[1], start_list(int64(0)), 0, 0, 1
+    for part in range(len(starts) - 1):
+        change, reader = next_number(changes, reader)
+        length += change
         if not 0 <= length <= MAX_BODY_BYTES - end:
             return -1
         end += length
         starts[part + 1] = end
-        last = part == len(changes) - 1 and end > marks[count - 1]
+        last = part == len(starts) - 2 and end > marks[count - 1]
         # A mark follows each part that crosses a multiple of 2 KiB.
         if last or end >> _MARK_BITS > marks[count - 1] >> _MARK_BITS:
             marks[count] = end
             count += 1
-    return count
+    return count if list_end(changes, reader) >= 0 else -1
 
 
 @brief_kernel

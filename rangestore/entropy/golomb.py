@@ -79,14 +79,35 @@ def _write_numbers(numbers: Array, data: Array) -> int:
     return position
 
 
+ListReader = tuple[int, int]
+"""Where a kernel stands in a list of `pack_numbers`: the bit position, and the level."""
+
+
+@inline
+def start_list(byte: int) -> ListReader:
+    return 8 * byte, int64(8)
+
+
+@inline
+def next_number(data: Array, reader: ListReader) -> tuple[int, ListReader]:
+    folded, position = read_golomb(data, reader[0], order_for(reader[1]))
+    return unfold(folded), (position, next_level(reader[1], folded))
+
+
+@inline
+def list_end(data: Array, reader: ListReader) -> int:
+    """The byte after a list in a padded buffer, or -1 if it ran past the buffer's end."""
+    end = (reader[0] + 7) >> 3
+    return end if end <= len(data) - SLACK else -1
+
+
 @brief_kernel
-def _read_numbers(data: Array, position: int, numbers: Array) -> int:
-    level = int64(8)
+def read_numbers(data: Array, byte: int, numbers: Array) -> int:
+    """As `unpack_numbers`, for kernels. Gives `list_end`."""
+    reader = start_list(byte)
     for index in range(len(numbers)):
-        folded, position = read_golomb(data, position, order_for(level))
-        numbers[index] = unfold(folded)
-        level = next_level(level, folded)
-    return position
+        numbers[index], reader = next_number(data, reader)
+    return list_end(data, reader)
 
 
 def pack_numbers(numbers: Array | list[int]) -> bytes:
@@ -101,8 +122,8 @@ def unpack_numbers(data: Array, start: int, count: int) -> tuple[Array, int]:
     if not 0 <= count <= 8 * (len(data) - SLACK - start):
         raise DamageError("a list of numbers is longer than its section")
     numbers = np.empty(count, np.int64)
-    end = (_read_numbers(data, 8 * start, numbers) + 7) >> 3
-    if end > len(data) - SLACK:
+    end = read_numbers(data, start, numbers)
+    if end < 0:
         raise DamageError("a list of numbers runs past its section")
     return numbers, end
 
@@ -111,7 +132,7 @@ def unpack_lists(data: Array, starts: Array, ends: Array, count: int) -> tuple[A
     """As `unpack_numbers` for many sections of a padded buffer. It gives [section, number]."""
     numbers, nexts = np.empty((len(starts), count), np.int64), np.array(starts, np.int64)
     _read_lists(data, nexts, numbers)
-    if (nexts > ends).any():
+    if ((nexts < 0) | (nexts > ends)).any():
         raise DamageError("a list of numbers runs past its section")
     return numbers, nexts
 
@@ -119,4 +140,4 @@ def unpack_lists(data: Array, starts: Array, ends: Array, count: int) -> tuple[A
 @brief_kernel
 def _read_lists(data: Array, places: Array, numbers: Array) -> None:
     for at in range(len(places)):
-        places[at] = (_read_numbers(data, 8 * places[at], numbers[at]) + 7) >> 3
+        places[at] = read_numbers(data, places[at], numbers[at])

@@ -16,14 +16,15 @@ import numpy as np
 
 from rangestore.arrays import Array
 from rangestore.errors import OptionError
-from rangestore.kernels.bitmap import TILE, unpack_bitmap
+from rangestore.kernels.bitmap import TILE
+from rangestore.query.knots import Weights, bitmap_area, interpolate
 from rangestore.raster.description import Raster, Transform
 from rangestore.raster.window import Window
 
 _NODE_METRES = 10_000
 _PROBE_METRES = 100
-# Bit k of a pixel's column is set under mask k, so counts under these add up to a sum of columns.
-_COLUMN_BITS = [np.uint64(sum(1 << x for x in range(TILE) if x >> k & 1)) for k in range(6)]
+# A step up, down, left and right of a point, as [probe, 1, 1].
+_DOWN, _RIGHT = np.array([[-1, 1, 0, 0], [0, 0, -1, 1]]).reshape(2, 4, 1, 1)
 
 
 @dataclass(frozen=True)
@@ -40,41 +41,25 @@ class Ground:
         """Square metres, as an array that broadcasts to the window's shape."""
         if (rows := self._row_areas(window)) is not None:
             return rows[:, None] * self._column_weights(window)
-        along_rows, spacing = self._nodes(window)
-        return _interpolate(along_rows.T, spacing, window.shape[1]).T
+        return self._interpolated(window, 1)[0][:, :-1]
 
     def area(self, window: Window, bitmap: Array) -> float:
         """Of the pixels that are set in a window's bitmap."""
-        if self._has_repeats(window):
-            return float(self.pixel_areas(window).sum(where=unpack_bitmap(bitmap, window.shape)))
-        words = bitmap[: window.shape[0]].view(np.uint64)
-        if (rows := self._row_areas(window)) is not None:
-            return float((rows * np.bitwise_count(words).sum(axis=1)).sum())
-        along_rows, spacing = self._nodes(window)
-        if spacing < TILE:
-            areas = _interpolate(along_rows.T, spacing, window.shape[1]).T
-            return float(areas.sum(where=unpack_bitmap(bitmap, window.shape)))
-        ends = _interpolate(along_rows.T, spacing // TILE, words.shape[1] + 1).T
-        columns = sum(
-            np.bitwise_count(words & bits) * float(1 << k) for k, bits in enumerate(_COLUMN_BITS)
-        )
-        return float(
-            (ends[:, :-1] * np.bitwise_count(words) + np.diff(ends) / TILE * columns).sum()
-        )
+        return bitmap_area(bitmap, self.knots(window))
 
-    def knots(self, window: Window) -> tuple[Array, int]:
-        """Areas in every row, at columns a step apart that divides a tile; and that step.
-
-        Where areas do not change along rows, there is only one column.
-        """
+    def knots(self, window: Window) -> Weights:
         if self._has_repeats(window):
             return np.pad(self.pixel_areas(window), ((0, 0), (0, 1)), "edge"), 1
         if (rows := self._row_areas(window)) is not None:
             return rows.reshape(-1, 1), TILE
-        along_rows, spacing = self._nodes(window)
-        step = min(spacing, TILE)
-        knots = _interpolate(along_rows.T, spacing // step, -(-window.shape[1] // step) + 1)
-        return np.ascontiguousarray(knots.T), step
+        return self._interpolated(window, TILE)
+
+    def _interpolated(self, window: Window, longest_piece: int) -> Weights:
+        (nodes, spacing), (height, width) = self._nodes(window), window.shape
+        piece = min(spacing, longest_piece)
+        knots = np.empty((height, -(-width // piece) + 1))
+        interpolate(nodes, spacing, piece, np.empty(nodes.shape[1]), knots)
+        return knots, piece
 
     def _has_repeats(self, window: Window) -> bool:
         count, width = self.repeats or (0, window.right)
@@ -92,35 +77,35 @@ class Ground:
         return _zone_areas(self.crs, self.transform, window.top, window.bottom)
 
     def _nodes(self, window: Window) -> tuple[Array, int]:
-        """Areas at every row and every `spacing`th column."""
+        """Areas at every `spacing`th row and column."""
         assert self.crs is not None
         earth, (a, b, _, d, e, _) = _earth(self.crs, threading.get_ident()), self.transform
         metres = max(math.hypot(a, d), math.hypot(b, e)) * earth.unit
         metres *= earth.radius if earth.to_angles is None else 1
         spacing = 1 << min(max(int(_NODE_METRES / metres).bit_length() - 1, 0), 10)
-        while True:
-            rows, cols = (
-                np.arange(-(-length // spacing) + 1) * spacing + 0.5 for length in window.shape
-            )
-            areas = self._areas_at(earth, rows[:, None] + window.top, cols + window.left, metres)
-            # Near the edge of a projection's domain there is nothing to interpolate between.
-            if spacing == 1 or np.isfinite(areas).all():
-                return _interpolate(
-                    np.nan_to_num(areas, posinf=0), spacing, window.shape[0]
-                ), spacing
-            spacing = 1
+        grid = self.crs, self.transform, _PROBE_METRES / metres
+        areas = (_kept_areas if spacing >= TILE else _node_areas)(*grid, window, spacing)
+        if np.isfinite(areas).all():
+            return areas, spacing
+        # Near the edge of a projection's domain there is nothing to interpolate between.
+        return np.nan_to_num(areas if spacing == 1 else _node_areas(*grid, window, 1), posinf=0), 1
 
-    def _areas_at(self, earth: _Earth, rows: Array, cols: Array, metres: float) -> Array:
-        a, b, c, d, e, f = self.transform
-        reach = _PROBE_METRES / metres
 
-        def point(down: float, right: float) -> Array:
-            row, col = rows + down, cols + right
-            return earth.geocentric(a * col + b * row + c, d * col + e * row + f)
+def _node_areas(
+    crs: str, transform: Transform, reach: float, window: Window, spacing: int
+) -> Array:
+    """From the places on the ellipsoid of four points around each node, `reach` pixels away."""
+    earth, (a, b, c, d, e, f) = _earth(crs, threading.get_ident()), transform
+    rows, cols = (np.arange(-(-length // spacing) + 1) * spacing + 0.5 for length in window.shape)
+    row, col = rows[:, None] + window.top + reach * _DOWN, cols + window.left + reach * _RIGHT
+    with np.errstate(invalid="ignore"):
+        points = earth.geocentric(a * col + b * row + c, d * col + e * row + f)
+        sides = points[:, 1] - points[:, 0], points[:, 3] - points[:, 2]
+        return np.linalg.norm(np.cross(*sides, axis=0), axis=0) / (2 * reach) ** 2
 
-        with np.errstate(invalid="ignore"):
-            sides = point(0, reach) - point(0, -reach), point(reach, 0) - point(-reach, 0)
-            return np.linalg.norm(np.cross(*sides), axis=-1) / (2 * reach) ** 2
+
+_kept_areas = functools.lru_cache(maxsize=256)(_node_areas)
+"""For few nodes, which take little room, and cost a chunk as much as its count does."""
 
 
 @functools.lru_cache(maxsize=16)
@@ -134,13 +119,6 @@ def _zone_areas(crs: str, transform: Transform, top: int, bottom: int) -> Array 
     zone = np.arctanh(eccentricity * sine) / eccentricity if eccentricity else sine
     zone = zone + sine / (1 - (eccentricity * sine) ** 2)
     return np.abs(np.diff(zone) * a * earth.unit) * earth.radius**2 * (1 - eccentricity**2) / 2
-
-
-def _interpolate(nodes: Array, spacing: int, count: int) -> Array:
-    """Along the first axis."""
-    at, rest = np.divmod(np.arange(count), spacing)
-    before, after = nodes[at], nodes[np.minimum(at + 1, len(nodes) - 1)]
-    return before + (after - before) * (rest / spacing)[:, None]
 
 
 @dataclass(frozen=True)
@@ -159,7 +137,7 @@ class _Earth:
         longitude, latitude, squared = x * unit, y * unit, self.eccentricity**2
         normal = self.radius / np.sqrt(1 - squared * np.sin(latitude) ** 2)
         across, up = normal * np.cos(latitude), normal * (1 - squared) * np.sin(latitude)
-        return np.stack([across * np.cos(longitude), across * np.sin(longitude), up], axis=-1)
+        return np.array([across * np.cos(longitude), across * np.sin(longitude), up])
 
 
 def horizontal_crs(wkt: str) -> Any:

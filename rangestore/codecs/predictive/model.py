@@ -8,10 +8,10 @@ import numpy as np
 
 from rangestore.arrays import Array, Shape
 from rangestore.entropy import range_coder
-from rangestore.entropy.golomb import pack_numbers, unpack_lists, unpack_numbers
+from rangestore.entropy.golomb import pack_numbers, read_numbers, unpack_lists
 from rangestore.errors import DamageError
 from rangestore.kernels.bitmap import TILE, tile_grid
-from rangestore.kernels.bits import SLACK, padded
+from rangestore.kernels.bits import SLACK, int64, padded
 from rangestore.kernels.compile import brief_kernel, kernel
 
 # Rows up and columns left, nearest first.
@@ -78,6 +78,8 @@ def _stored_zone_weights() -> tuple[Array, Array, Array]:
 
 
 _FIRST, _PLACES, _UNITS = _stored_zone_weights()
+_MOST_STORED = len(_PLACES) + MAX_PREDICTORS * ALL_TAPS
+_MOST_WEIGHTS = ZONES + MAX_PREDICTORS, ALL_TAPS
 
 
 class Model(NamedTuple):
@@ -148,16 +150,11 @@ def write_model(model: Model) -> bytes:
 
 def read_model(data: Array, shape: Shape) -> tuple[Model, int]:
     """The model at the start of a padded buffer, and the byte after it."""
-    settings, at = unpack_numbers(data, 0, _SETTINGS)
-    floats, extended, block_bits, count, first_context, length = settings.tolist()
-    taps = ALL_TAPS if extended else NEAR_TAPS
-    if not (
-        SMALLEST_BLOCK_BITS <= block_bits <= 6
-        and 0 <= count <= MAX_PREDICTORS
-        and 0 <= first_context < 256
-    ):
+    stored, weights = np.empty(_MOST_STORED, np.int64), np.zeros(_MOST_WEIGHTS, np.int32)
+    settings, at = _read_weights(data, stored, weights)
+    floats, taps, block_bits, count, first_context, length = settings
+    if at < 0:
         raise DamageError("its predictor settings are impossible")
-    stored, at = unpack_numbers(data, at, len(_PLACES) + count * (taps - 1))
     if not 0 <= length <= len(data) - SLACK - at:
         raise DamageError("its choice of predictors runs past its section")
     choices = _NO_CHOICES
@@ -165,9 +162,23 @@ def read_model(data: Array, shape: Shape) -> tuple[Model, int]:
         choices = np.zeros([(tiles * TILE) >> block_bits for tiles in tile_grid(shape)], np.uint8)
         stream = padded(data[at : at + length])
         _code_choices(range_coder.start_decoding(stream), stream, _choice_models(), choices, count)
-    weights = _weights(stored, count, taps)
-    model = Model(weights, choices, taps, block_bits, bool(floats), first_context)
+    model = Model(weights[: ZONES + count], choices, taps, block_bits, bool(floats), first_context)
     return model, at + length
+
+
+@brief_kernel
+def _read_weights(data: Array, stored: Array, weights: Array) -> tuple[tuple[int, ...], int]:
+    """Gives the settings, and the byte after the weights or -1. `stored` is scratch."""
+    at = read_numbers(data, int64(0), stored[:_SETTINGS])
+    floats, extended, block_bits, count, first_context, length = stored[:_SETTINGS]
+    taps = ALL_TAPS if extended else NEAR_TAPS
+    settings = floats, taps, block_bits, count, first_context, length
+    is_known = SMALLEST_BLOCK_BITS <= block_bits <= 6 and 0 <= first_context < 256
+    if at < 0 or not is_known or not 0 <= count <= MAX_PREDICTORS:
+        return settings, int64(-1)
+    at = read_numbers(data, at, stored[: len(_PLACES) + count * (taps - 1)])
+    _spread_weights(stored, taps, weights[: ZONES + count])
+    return settings, at
 
 
 def read_model_stack(

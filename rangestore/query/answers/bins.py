@@ -21,9 +21,8 @@ from rangestore.query.answers.kernels import (
     file_levels,
 )
 from rangestore.query.area import Ground
+from rangestore.query.knots import Weights
 from rangestore.raster.window import Window
-
-Weights = tuple[Array, int]
 
 _MOST_INTEGERS = 1 << 16
 _MOST_PIXELS = 1 << 21

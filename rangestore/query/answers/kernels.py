@@ -1,10 +1,7 @@
 """Sums over the pixels of a bitmap, each weighted by its area, in the bins between levels.
 
-`weights` are the knots and the piece of `Ground.knots`: `knots[row, k]` is the area of the pixel in
-column `k * piece`. Between knots it is linear, and `piece` divides a tile's width. A row with one
-knot has that area throughout. `places` are the numbers of the decoded tiles and the bitmap.
-`meaning` is the scale and the offset of a height.
-Indices are cast to unsigned types so that Numba drops its test for negative ones.
+`places` are the numbers of the decoded tiles and the bitmap. `meaning` is the scale and the offset
+of a height. Indices are cast to unsigned types so that Numba drops its test for negative ones.
 """
 
 from __future__ import annotations
@@ -16,6 +13,7 @@ from rangestore.kernels import lanes
 from rangestore.kernels.bitmap import TILE
 from rangestore.kernels.compile import inline, kernel
 from rangestore.kernels.lanes import LANES
+from rangestore.query.knots import Weights, piece_areas, piece_bits
 
 COPIES = 4
 """Neighbours, which often share a bin, add to different copies of it, so none waits for another."""
@@ -26,27 +24,11 @@ BUCKETS = 1 << 14
 _EACH_LANE = np.arange(LANES, dtype=np.int32)
 
 
-@inline
-def piece_bits(bitmap: Array, y: int, left: int, piece: int) -> int:
-    """The bits of `piece` pixels from column `left` on. -1 means a whole tile's row."""
-    word = bitmap[y, left >> 6] >> (left & 63)
-    return word if piece == TILE else word & ((1 << piece) - 1)
-
-
-@inline
-def piece_areas(weights: tuple[Array, int], y: int, knot: int) -> tuple[float, float]:
-    """The area of the pixel at a knot, and how much larger each next one is."""
-    (knots, piece), row, at = weights, np.uint64(y), np.uint64(knot)
-    if knots.shape[1] == 1:
-        return knots[row, 0], 0.0
-    return knots[row, at], (knots[row, at + np.uint64(1)] - knots[row, at]) * (1 / piece)
-
-
 @kernel
 def add_to_histogram(
     integers: Array,
     places: tuple[Array, Array],
-    weights: tuple[Array, int],
+    weights: Weights,
     packing: tuple[int, int, int, float, float],
     entries: Array,
     histogram: Array,
@@ -112,7 +94,7 @@ def file_levels(levels: Array, bins: Array) -> None:
 def add_to_bins(
     values: Array,
     places: tuple[Array, Array],
-    weights: tuple[Array, int],
+    weights: Weights,
     meaning: tuple[float, float],
     filed: tuple[Array, Array],
     scratch: tuple[Array, Array],

@@ -21,7 +21,7 @@ from rangestore.query.answers.summaries import (
     TOLERANCE,
     Extent,
     Pair,
-    measure_bitmap,
+    bitmap_extent,
     settle_tiles,
     summarize,
 )
@@ -32,6 +32,7 @@ from rangestore.query.answers.weighing import (
     weights_of,
 )
 from rangestore.query.area import Ground, ground_of
+from rangestore.query.knots import Weights, bitmap_area
 from rangestore.query.limits.where import box_around
 from rangestore.query.plan import plan
 from rangestore.query.selection import Search, Selection
@@ -52,7 +53,7 @@ _SHORT_BYTES = 1 << 15
 class Measures(NamedTuple):
     """What the kernels of `summaries` need to know of a chunk's place."""
 
-    weights: tuple[Array, int]
+    weights: Weights
     meaning: Pair
     levels: Pair
 
@@ -60,10 +61,11 @@ class Measures(NamedTuple):
     def of(cls, raster: Raster, ground: Ground, search: Search, levels: Levels) -> Measures:
         """A level that is not given is put where its volume is 0."""
         band, (below, above) = raster.band(search.plane), levels
-        marks = [-np.inf if below is None else below, np.inf if above is None else above]
-        below, above = as_compared(np.array(marks, float), raster, search.plane).tolist()
+        marks = -math.inf if below is None else below, math.inf if above is None else above
+        if raster.dtype.kind == "f":
+            marks = as_compared(np.array(marks, float), raster, search.plane).tolist()
         meaning = float(band.scale), float(band.offset)
-        return cls(ground.knots(search.window), meaning, (below, above))
+        return cls(ground.knots(search.window), meaning, (float(marks[0]), float(marks[1])))
 
 
 class _Found(NamedTuple):
@@ -113,7 +115,8 @@ def statistics(selection: Selection, table: ChunkTable, level: Number | None) ->
         volume = sum((voxels[part.plane] * part.pixels for part in parts), 0.0)
         answer["volume_ml"] = volume if voxels[0] >= 0 else None
     if unit:
-        factors = {part.plane: volume_factor(raster, part.plane, unit) for part in parts}
+        planes = {part.plane for part in parts}
+        factors = {plane: volume_factor(raster, plane, unit) for plane in planes}
         for side, end in zip(("below", "above"), levels, strict=True):
             volume = sum((getattr(part, side) * factors[part.plane] for part in parts), 0.0)
             answer[f"volume_{side}_{unit}"] = None if end is None else volume
@@ -177,7 +180,7 @@ def _from_table(search: Search, entry: ChunkEntry, measures: Measures) -> _Found
     total = entry.sum * scale + entry.count * offset
     if not math.isfinite(total) or (low < high and (below > low or above < high)):
         return None
-    area, extent = measure_bitmap(search.valid, measures.weights)
+    area, extent = bitmap_area(search.valid, measures.weights), bitmap_extent(search.valid)
     volumes = max(below - low, 0.0) * area, max(high - above, 0.0) * area
     sums = [entry.count, area, total, *volumes, 0.0]
     return _Found(sums, (entry.minimum, entry.maximum), Window(*extent))

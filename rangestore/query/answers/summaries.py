@@ -1,7 +1,7 @@
 """The sums behind statistics: over decoded pixels, and over whole tiles from their stored sums.
 
-`weights` and `meaning` are as in `kernels`. A volume lies below `levels[0]`, and another above
-`levels[1]`. An extent is top, left, bottom and right, and is reversed where it holds no pixel.
+`meaning` is the scale and the offset of a height. A volume lies below `levels[0]`, and another
+above `levels[1]`. An extent is top, left, bottom and right, reversed where it holds no pixel.
 """
 
 from __future__ import annotations
@@ -22,9 +22,9 @@ from rangestore.chunk.tile_sums import (
 )
 from rangestore.kernels.bitmap import TILE
 from rangestore.kernels.bits import bit_length, popcount, trailing_zeros
-from rangestore.kernels.compile import inline, kernel
+from rangestore.kernels.compile import brief_kernel, inline, kernel
 from rangestore.kernels.rows import column_sum, row_sums
-from rangestore.query.answers.kernels import piece_areas, piece_bits
+from rangestore.query.knots import Weights, piece_areas, piece_bits, word_area
 
 COUNT, AREA, TOTAL, BELOW, ABOVE, DOUBT = range(6)
 """The sums. `TOTAL` is that of the heights, and `DOUBT` bounds its error. Two are volumes."""
@@ -32,6 +32,10 @@ TOLERANCE = 5e-7
 """The relative error that stored sums may leave. It is half of what is promised."""
 Pair = tuple[float, float]
 Extent = tuple[int, int, int, int]
+Candidates = tuple[Array, Array, Array]
+"""A plane of stored values, a bitmap of it, and the two ends of a range."""
+Part = tuple[int, int, int]
+"""The top and bottom of up to a tile's rows, and the column at which a piece of them starts."""
 _FAR = 1 << 40
 NOWHERE = _FAR, _FAR, 0, 0
 
@@ -41,12 +45,6 @@ def _grown(extent: Extent, y: int, left: int, word: int) -> Extent:
     """To hold the pixels of a word, which is not empty."""
     first, end = left + trailing_zeros(word), left + bit_length(word)
     return min(extent[0], y), min(extent[1], first), max(extent[2], y + 1), max(extent[3], end)
-
-
-@inline
-def _word_area(word: int, weight: float, slope: float) -> float:
-    area = weight * popcount(word)
-    return area + slope * column_sum(word) if slope else area
 
 
 @inline
@@ -73,8 +71,8 @@ def _is_linear(least: float, most: float, meaning: Pair) -> bool:
 
 @kernel
 def summarize(
-    candidates: tuple[Array, Array, Array],
-    weights: tuple[Array, int],
+    candidates: Candidates,
+    weights: Weights,
     meaning: Pair,
     levels: Pair,
     results: tuple[Array, Array],
@@ -90,51 +88,43 @@ def summarize(
             part, union = (top, min(top + TILE, len(values)), left), 0
             for y in range(part[0], part[1]):
                 union |= bitmap[np.uint64(y), np.uint64(left >> 6)]
-            if union:
+            is_done = not union
+            if union and piece == TILE and left + TILE <= values.shape[1]:
                 is_done, extent = _add_tile(candidates, part, measures, results, extent)
-                if not is_done:
-                    extent = _add_pixels(candidates, part, measures, results, extent)
+            if not is_done:
+                extent = _add_pixels(candidates, part, measures, results, extent)
     return extent
-
-
-Part = tuple[int, int, int]
-"""The top and bottom of up to a tile's rows, and the column at which a piece of them starts."""
 
 
 @inline
 def _add_tile(
-    candidates: tuple[Array, Array, Array],
+    candidates: Candidates,
     part: Part,
-    measures: tuple[tuple[Array, int], Pair, Pair],
+    measures: tuple[Weights, Pair, Pair],
     results: tuple[Array, Array],
     extent: Extent,
 ) -> tuple[bool, Extent]:
-    """Add up whole rows in SIMD, if that can be done. Gives whether it could."""
-    (values, bitmap, ends), (top, bottom, left), (weights, meaning, levels) = (
-        candidates,
-        part,
-        measures,
-    )
-    scale, offset = meaning
-    (sums, extremes), width, low, high = results, values.shape[1], ends[0], ends[1]
-    if weights[1] != TILE or left + TILE > width:
-        return False, extent
-    least, most, union, count, area, rises, weighted = high, low, 0, 0, 0.0, 0.0, 0.0
-    words, first, last, floor = bitmap[:, left >> 6], top, top, low
+    """As `_add_pixels`, by whole rows in SIMD. Gives whether it could."""
+    (values, bitmap, ends), (top, bottom, left), (sums, extremes) = candidates, part, results
+    (weights, meaning, levels), width, low, high = measures, values.shape[1], ends[0], ends[1]
+    (scale, offset), words, first, last, floor = meaning, bitmap[:, left >> 6], top, top, low
     while first < bottom:  # Rises count from one of the values, so that they stay precise.
         found, floor, _, _, _ = row_sums(values, first * width + left, words[first], low, high, low)
         if found:
             break
         first += 1
+    least, most, union, count, area, rises, weighted = high, low, 0, 0, 0.0, 0.0, 0.0
     for y in range(first, bottom):
-        word, at = words[y], y * width + left
-        if word:
-            weight, slope = piece_areas(weights, y, left >> 6)
-            word, lowest, highest, rise, moment = row_sums(values, at, word, low, high, floor)
-            least, most, last = min(least, lowest), max(most, highest), max(last, y * (word != 0))
-            union, count, rises = union | word, count + popcount(word), rises + rise
-            area += weight * popcount(word) + slope * column_sum(word)
-            weighted += weight * rise + slope * moment
+        if not words[y]:
+            continue
+        (weight, slope), at = piece_areas(weights, y, left >> 6), y * width + left
+        if slope:  # Apart, so that even rows are spared the moment.
+            word, _, _, _, moment = row_sums(values, at, words[y], low, high, floor)
+            area, weighted = area + slope * column_sum(word), weighted + slope * moment
+        word, lowest, highest, rise, _ = row_sums(values, at, words[y], low, high, floor)
+        least, most, last = min(least, lowest), max(most, highest), max(last, y * (word != 0))
+        union, count, rises = union | word, count + popcount(word), rises + rise
+        area, weighted = area + weight * popcount(word), weighted + weight * rise
     if not union:
         return True, extent
     stored, height = (np.float64(least), np.float64(most)), np.float64(floor) * scale + offset
@@ -152,19 +142,15 @@ def _add_tile(
 
 @inline
 def _add_pixels(
-    candidates: tuple[Array, Array, Array],
+    candidates: Candidates,
     part: Part,
-    measures: tuple[tuple[Array, int], Pair, Pair],
+    measures: tuple[Weights, Pair, Pair],
     results: tuple[Array, Array],
     extent: Extent,
 ) -> Extent:
-    (values, bitmap, ends), (top, bottom, left), (weights, meaning, levels) = (
-        candidates,
-        part,
-        measures,
-    )
-    scale, offset = meaning
-    (sums, extremes), piece, low, high = results, weights[1], ends[0], ends[1]
+    (values, bitmap, ends), (top, bottom, left), (sums, extremes) = candidates, part, results
+    (weights, (scale, offset), levels), low, high = measures, ends[0], ends[1]
+    piece = weights[1]
     least, most, count, area, total, below, above = extremes[0], extremes[1], 0, 0.0, 0.0, 0.0, 0.0
     for y in range(top, bottom):
         word, found = piece_bits(bitmap, y, left, piece), 0
@@ -185,28 +171,18 @@ def _add_pixels(
     return extent
 
 
-@kernel
-def measure_bitmap(bitmap: Array, weights: tuple[Array, int]) -> tuple[float, Extent]:
-    """The area and the extent of its pixels."""
-    (knots, piece), area, extent = weights, 0.0, NOWHERE
-    for y in range(len(knots)):
-        row, count, first, last = bitmap[y], 0, 0, bitmap.shape[1] - 1
-        for col in range(len(row)):
-            count += popcount(row[col])
-        if not count:
-            continue
-        while not row[first]:
+@brief_kernel
+def bitmap_extent(bitmap: Array) -> Extent:
+    extent = NOWHERE
+    for y in range(len(bitmap)):
+        row, first, last = bitmap[y], 0, bitmap.shape[1] - 1
+        while first < last and not row[first]:
             first += 1
-        while not row[last]:
+        while last > first and not row[last]:
             last -= 1
-        extent = _grown(_grown(extent, y, first * TILE, row[first]), y, last * TILE, row[last])
-        own = knots[y, 0] * count if knots.shape[1] == 1 else 0.0
-        for knot in range(knots.shape[1] - 1):
-            own += _word_area(
-                piece_bits(bitmap, y, knot * piece, piece), *piece_areas(weights, y, knot)
-            )
-        area += own
-    return area, extent
+        if row[first]:
+            extent = _grown(_grown(extent, y, first * TILE, row[first]), y, last * TILE, row[last])
+    return extent
 
 
 AreaPlane = tuple[float, float, float, float]
@@ -215,7 +191,7 @@ slopes down and across, and a bound on the remainder."""
 
 
 @inline
-def _fit_plane(weights: tuple[Array, int], top: int, bottom: int, col: int) -> AreaPlane:
+def _fit_plane(weights: Weights, top: int, bottom: int, col: int) -> AreaPlane:
     start, end = piece_areas(weights, top, col), piece_areas(weights, bottom - 1, col)
     down = (end[0] - start[0] + (end[1] - start[1]) * MIDDLE) / max(bottom - 1 - top, 1)
     across, low, high = piece_areas(weights, (top + bottom - 1) // 2, col)[1], np.inf, -np.inf
@@ -239,10 +215,10 @@ def _weighted_rises(figures: Array, tile: int, plane: AreaPlane) -> Pair:
     return rises, error
 
 
-@kernel
+@brief_kernel
 def settle_tiles(
     candidates: tuple[Array, Array, Array, Pair],
-    weights: tuple[Array, int],
+    weights: Weights,
     meaning: Pair,
     levels: Pair,
     results: tuple[Array, Array],
@@ -270,7 +246,7 @@ def settle_tiles(
                 cut | words[y] ^ given[y],
                 count + popcount(words[y]),
             )
-            area += _word_area(words[y], *piece_areas(weights, top + y, col))
+            area += word_area(words[y], *piece_areas(weights, top + y, col))
         if cut or not count:  # A limit cuts the tile, or leaves nothing of it.
             continue
         if fitted != top or knots.shape[1] > 1:  # Else its neighbour's areas are the same.
