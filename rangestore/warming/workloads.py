@@ -19,11 +19,13 @@ from rangestore.codecs.registry import codec_names
 
 _SHAPE = 1100, 330  # A whole chunk's height and a thin chunk, which both end in partial tiles.
 _GRID = {"crs": "EPSG:4326", "transform": (1e-3, 0, 6, 0, -1e-3, 46)}
+_PROJECTED = {"crs": "EPSG:32632", "transform": (30, 0, 3e5, 0, -30, 5e6)}
 _RING = [(6.01, 45.99), (6.3, 45.9), (6.1, 45.2), (6.01, 45.99)]
 _POLYGON = {"type": "Polygon", "coordinates": [_RING]}
 _ROUGHNESS = {"flat": 0.02, "gentle": 1.0, "steep": 60.0}
 """About how much neighbouring pixels differ."""
-_OTHER_DTYPES = "uint16", "float64", "int32", "uint8", "int8", "uint32", "int64", "uint64"
+_USUAL_DTYPES = "uint16", "float64", "int32", "uint8"
+_RARE_DTYPES = "int8", "uint32", "int64", "uint64"
 
 
 def _common_answers(store: rangestore.Store, query: rangestore.Query, folder: Path) -> None:
@@ -89,7 +91,7 @@ class Workload:
     ask: Callable[[rangestore.Store, rangestore.Query, Path], None] = _common_answers
 
     def __str__(self) -> str:
-        options = (f"{name}={value}" for name, value in self.options.items())
+        options = (f"{name}={value}" for name, value in self.options.items() if name != "transform")
         return ", ".join([f"{self.ground} {self.dtype}", *options])
 
     def run(self, folder: Path) -> None:
@@ -129,7 +131,8 @@ def common() -> list[Workload]:
         Workload("float32", "gentle", {"max_error": 0.01}),
         Workload("float32", "gentle", {"max_error": 1}),
         Workload("float32", "gentle", decimals=2),
-        Workload("float32", "flat", decimals=1),
+        Workload("float32", "flat", _PROJECTED, decimals=1),
+        *(Workload(dtype, "gentle") for dtype in _USUAL_DTYPES),
     ]
 
 
@@ -143,7 +146,7 @@ def everything() -> list[Workload]:
     if "peak" in codec_names():  # By default it keeps only the peaks that pay, and hills have none.
         peaks = {"codec": "peak", "codec_options": {"peaks": "all"}, "max_error": 2}
         workloads.append(Workload("int16", "steep", peaks))
-    for dtype in "int16", "float32", *_OTHER_DTYPES:
+    for dtype in "int16", "float32", *_USUAL_DTYPES, *_RARE_DTYPES:
         workloads += [
             Workload(dtype, "steep", ask=_all_answers),
             Workload(dtype, "gentle", {"max_error": 1}),

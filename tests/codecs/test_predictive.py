@@ -3,9 +3,13 @@ import pytest
 
 from rangestore import numcodecs
 from rangestore.chunk.reader import Chunk
+from rangestore.chunk.settings import Settings
+from rangestore.chunk.writer import write_chunk
 from rangestore.codecs.predictive import Predictive, narrow
 from rangestore.errors import OptionError
+from rangestore.kernels.bitmap import pack_bitmap
 from rangestore.raster.window import Window
+from rangestore.values.ranges import Interval
 from tests.support import decode_payload, payload_of, plane_of, round_trip, terrain, voids
 
 SHAPE = (200, 330)
@@ -67,6 +71,26 @@ def test_flat_gentle_and_steep_tiles_of_one_chunk_each_take_their_own_way(tiles,
     values[random.random(values.shape) < 0.01] = -32768
     codec = numcodecs.Predictive(nodata=-32768)
     np.testing.assert_array_equal(codec.decode(codec.encode(values)), values)
+
+
+@pytest.mark.parametrize("cell_size", [8, 16])
+@pytest.mark.parametrize("base", [0, 2**31 - 2**21 - 40_000, 2**31 - 40_000, 40_000 - 2**31])
+def test_a_search_finds_the_same_in_tiles_of_any_span_and_depth(base, cell_size):
+    random = np.random.default_rng(0)
+    values = random.integers(-3, 4, (190, 64 * 23 - 5)).cumsum(axis=0)
+    # Each tile's last rows are far out of range, from a row of its own on.
+    values += 900 * (np.arange(190)[:, None] % 64 > np.arange(values.shape[1]) // 64 * 3)
+    values[:64, 128:256], values[70:80, 300:310], values[130, 5] = 2, 30_000, -16_000
+    values = (values + base).astype("int32")
+    valid, within = ~voids(values.shape, 1), random.random(values.shape) < 0.7
+    within[:, 640:704] = within[150:] = False
+    settings = Settings(codec="predictive", cell_size=cell_size)
+    chunk = Chunk(write_chunk(values, settings, valid).data)
+    for low, high in (base, base + 5), (-(2**31), base), (base + 901, 2**31 - 1):
+        expected = valid & (values >= low) & (values <= high)
+        for wanted, matches in (None, expected), (pack_bitmap(within), expected & within):
+            hits = chunk.hits(Interval(low, high), wanted)
+            np.testing.assert_array_equal(hits, pack_bitmap(matches))
 
 
 def test_a_constant_changes_the_index_and_not_the_payload():

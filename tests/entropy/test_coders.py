@@ -106,3 +106,11 @@ def test_a_field_is_written_only_if_it_can_be_read():
     for write, number in (fields.unsigned, -1), (fields.unsigned, 2**64), (fields.signed, 2**63):
         with pytest.raises(RangestoreError, match="cannot hold"):
             write(number)
+
+
+def test_a_context_with_one_small_number_gets_no_long_token():
+    """One such token would keep a whole chunk from the fast kernels."""
+    numbers, contexts = np.array([3], np.uint32), np.zeros(1, np.uint8)
+    description, _, _ = tans.encode_streams(numbers, contexts, np.array([0, 1]), 1)
+    entries = read_tables(padded(description), 0)[0].entries
+    assert (entries >> 4 & 63).max() <= 13

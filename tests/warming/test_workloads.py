@@ -71,6 +71,7 @@ def check(folder):
     sources = [folder / "jacksboro.tif"]
     if data := os.environ.get("RANGESTORE_DATA"):
         names = "N45E006.hgt", "usgs_3dep_1arcsec.tif", "slovenia_lidar_dtm_1m_cm.tif"
+        names += ("ahn_dsm_05m_mm.tif",)  # Its grid is projected.
         sources += [Path(data, "dem", name) for name in names]
     for source in sources:
         use_commonly(source, folder)

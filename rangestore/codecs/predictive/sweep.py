@@ -15,19 +15,21 @@ from rangestore.codecs.predictive.model import (
     SMALLEST_BLOCK_BITS,
     ZONES,
 )
-from rangestore.codecs.predictive.pixel import (
+from rangestore.codecs.predictive.passes import (
     HIGH,
     LOW,
-    ORIGIN,
-    PLANE,
     PRESENT,
-    ROW,
     SPAN,
     SPAN_WORDS,
     SPANS,
     Geometry,
+    deepest,
+    fill_lanes,
     load_spans,
+    reload_mask,
+    stream_starts,
 )
+from rangestore.codecs.predictive.pixel import ORIGIN, PLANE, ROW
 from rangestore.codecs.predictive.sinks import (
     Match,
     Sink,
@@ -131,7 +133,7 @@ def find_residuals(
     pixels, sizes, line = work.pixels, work.sizes, work.line
     _start_sweep(work, weights)
     for first in range(0, len(tiles), WIDE):
-        tile = pixel.fill_lanes(work.places, tiles, first, geometry)
+        tile = fill_lanes(work.places, tiles, first, geometry)
         for lane in range(WIDE):
             top, left = (work.places[lane] >> 16) * TILE, (work.places[lane] & 0xFFFF) * TILE
             for at in range(0, _AREA, WIDE):
@@ -212,12 +214,12 @@ def decode_tiles(
     (entries, state_bits, first_context, last_table), line = coding, work.line
     _start_sweep(work, weights)
     for first in range(0, len(tiles), WIDE):
-        tile = pixel.fill_lanes(work.places, tiles, first, geometry)
-        reader = start_lanes(body, pixel.stream_starts(starts, geometry, tile), state_bits)
-        reloads = pixel.reload_mask(starts, tiles[first : first + WIDE])
+        tile = fill_lanes(work.places, tiles, first, geometry)
+        reader = start_lanes(body, stream_starts(starts, geometry, tile), state_bits)
+        reloads = reload_mask(starts, tiles[first : first + WIDE])
         tables = entries, state_bits, first_context, last_table, reloads, 0
         wanted = work.places[: len(tiles) - first]
-        for y in range(pixel.deepest(depths[first : first + WIDE])):
+        for y in range(deepest(depths[first : first + WIDE])):
             load_spans(work.spans, geometry, tile, 0, y)
             _load_choices(work, y, weights, choices, block_bits)
             reader = _decode_row(work, y, body, model, tables, reader)
@@ -245,7 +247,7 @@ def decode_stack(
     weights, _, choices, block_bits, _, _, _ = model
     first_weight, first_entry, state_bits, first_context, last_table = own
     for first in range(0, len(tiles), WIDE):
-        tile = pixel.fill_lanes(work.places, tiles, first, geometry)
+        tile = fill_lanes(work.places, tiles, first, geometry)
         for lane in range(WIDE):
             for slot in range(ZONES + 1):
                 zone = slot if slot < ZONES else MIDDLE_ZONE
@@ -253,7 +255,7 @@ def decode_stack(
         bits, last = load_wide(state_bits, first), load_wide(last_table, first)
         context, entry = load_wide(first_context, first), load_wide(first_entry, first)
         tables = entries, bits, context, last, 1, entry
-        reader = start_lanes(body, pixel.stream_starts(starts, geometry, tile), bits)
+        reader = start_lanes(body, stream_starts(starts, geometry, tile), bits)
         for y in range(TILE):
             load_spans(work.spans, geometry, tile, 0, y)
             _load_choices(work, y, weights, choices, block_bits)
