@@ -84,7 +84,7 @@ def test_a_search_finds_the_same_in_tiles_of_any_span_and_depth(base, cell_size)
     values = (values + base).astype("int32")
     valid, within = ~voids(values.shape, 1), random.random(values.shape) < 0.7
     within[:, 640:704] = within[150:] = False
-    settings = Settings(codec="predictive", cell_size=cell_size)
+    settings = Settings(codec="predictive", forced_cell_size=cell_size)
     chunk = Chunk(write_chunk(values, settings, valid).data)
     for low, high in (base, base + 5), (-(2**31), base), (base + 901, 2**31 - 1):
         expected = valid & (values >= low) & (values <= high)
