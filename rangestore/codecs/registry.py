@@ -44,15 +44,10 @@ def zarr_codec_id(name: str) -> str:
 
 
 @functools.cache
-@functools.cache
-def _built_in(name: str) -> type[Codec]:
-    return getattr(importlib.import_module(f"rangestore.codecs.{name}"), name.capitalize())
-
-
 def codec_class(name: str) -> type[Codec]:
     """The codec of a chunk. A stored name only selects among what is installed."""
     if name in _BUILT_IN:
-        return _built_in(name)
+        return getattr(importlib.import_module(f"rangestore.codecs.{name}"), name.capitalize())
     if name not in _plugins():
         raise MissingDependencyError(
             f"The codec plugin {name!r} is not installed. Install the package that provides it."

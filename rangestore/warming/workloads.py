@@ -88,6 +88,7 @@ class Workload:
     options: dict[str, Any] = field(default_factory=dict)
     """For `compress`."""
     decimals: int | None = None
+    """To round to. Integers that are rounded to tens or hundreds are mapped, as classes are."""
     ask: Callable[[rangestore.Store, rangestore.Query, Path], None] = _common_answers
 
     def __str__(self) -> str:
@@ -109,11 +110,11 @@ class Workload:
         noise = np.random.default_rng(0).normal(0, 0.3, _SHAPE)
         hills = 25 * np.sin(rows / 31) * np.cos(cols / 23) + noise
         heights = 5 + _ROUGHNESS[self.ground] * (hills + 27)
+        if self.decimals is not None:
+            heights = heights.round(self.decimals)
         if np.dtype(self.dtype).kind != "f":
             heights = np.minimum(heights, np.iinfo(self.dtype).max)
-        return (heights if self.decimals is None else heights.round(self.decimals)).astype(
-            self.dtype
-        )
+        return heights.astype(self.dtype)
 
 
 def common() -> list[Workload]:
@@ -133,6 +134,8 @@ def common() -> list[Workload]:
         Workload("float32", "gentle", decimals=2),
         Workload("float32", "flat", _PROJECTED, decimals=1),
         *(Workload(dtype, "gentle") for dtype in _USUAL_DTYPES),
+        Workload("int16", "steep", decimals=-1),
+        Workload("uint8", "steep", decimals=-2),
     ]
 
 

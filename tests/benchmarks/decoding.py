@@ -45,25 +45,32 @@ def chunk_row(name, values, options):
     return row(name, [8 * len(stream) / values.size for stream in (theirs, ours)], times)
 
 
-def mean_row(data):
-    """Both arrays have the same chunks and nodata, so xarray does the same work after decoding."""
+def mean_rows(data):
+    """All arrays have the same chunks and nodata, so xarray does the same work after decoding.
+
+    One is not compressed at all, which shows the most that any codec could gain.
+    """
     tiles = [read_raster(path)[0] for path in sorted((data / "dem").glob("*.hgt"))]
     values = np.tile(np.hstack(tiles), (2, 1))
     with tempfile.TemporaryDirectory() as folder:
-        paths = Path(folder) / "plain.zarr", Path(folder) / "store.zarr"
+        paths = [Path(folder, f"{name}.zarr") for name in ("plain", "store", "raw")]
         rangestore.compress(values, paths[1], nodata=NODATA, progress=False)
         [name] = xr.open_zarr(paths[1], consolidated=False).data_vars
-        encoding = {name: {"chunks": (1024, 1024), "_FillValue": NODATA}}
         plain = xr.Dataset({name: (("y", "x"), values)})
-        plain.to_zarr(paths[0], encoding=encoding, consolidated=False)
+        for path, codecs in (paths[0], {}), (paths[2], {"compressors": None}):
+            encoding = {name: {"chunks": (1024, 1024), "_FillValue": NODATA, **codecs}}
+            plain.to_zarr(path, encoding=encoding, consolidated=False)
         jobs = [
             lambda path=path: float(xr.open_zarr(path, consolidated=False)[name].mean())
             for path in paths
         ]
         np.testing.assert_allclose([job() for job in jobs], values[values != NODATA].mean(), 1e-5)
         sizes = [sum(f.stat().st_size for f in path.rglob("*") if f.is_file()) for path in paths]
-        rates = [8 * size / values.size for size in sizes]
-        return row("`xr.open_zarr(...).mean()`, 14 Mpx", rates, best_seconds(*jobs))
+        rates, times = [8 * size / values.size for size in sizes], best_seconds(*jobs, repeats=15)
+        return [
+            row("`xr.open_zarr(...).mean()`, 14 Mpx", rates[:2], times[:2]),
+            row("The same, with uncompressed Zarr in our place", rates[::2], times[::2]),
+        ]
 
 
 def row(name, rates, times):
@@ -73,6 +80,6 @@ def row(name, rates, times):
 
 if __name__ == "__main__":
     folder = data_folder()
-    rows = [*(chunk_row(*case) for case in chunks(folder)), mean_row(folder)]
+    rows = [*(chunk_row(*case) for case in chunks(folder)), *mean_rows(folder)]
     header = ["SRTM", "Zstd, bit/px", "Ours, bit/px", "Zstd, ms", "Ours, ms", "Times faster"]
     publish("benchmarks.md", "decoding", table(header, rows))

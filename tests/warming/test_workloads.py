@@ -62,6 +62,18 @@ def use_commonly(source, folder):
         store.levels()
 
 
+def use_classes(folder):
+    import numpy as np
+
+    import rangestore
+
+    noise = np.random.default_rng(0).integers(0, 4, (300, 300))
+    for values in np.array([3, 40, 41, 200], "u1")[noise], (8 * noise.cumsum(axis=0)).astype("i2"):
+        store = rangestore.compress(values, folder / "classes.zarr", overwrite=True)
+        store.read()
+        store.query(40, 100).stats()
+
+
 def check(folder):
     from rangestore.cli import main
 
@@ -75,6 +87,7 @@ def check(folder):
         sources += [Path(data, "dem", name) for name in names]
     for source in sources:
         use_commonly(source, folder)
+    use_classes(folder)
     lacking = sorted(name for name, _ in reached() - shipped)
     assert not lacking, "Add a workload that reaches:\n" + "\n".join(lacking)
 

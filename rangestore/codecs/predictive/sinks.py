@@ -7,9 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rangestore.arrays import Array
-from rangestore.codecs.predictive.passes import (
-    Geometry,
-)
+from rangestore.codecs.predictive.passes import Geometry
 from rangestore.codecs.predictive.pixel import Lanes
 from rangestore.kernels import lanes
 from rangestore.kernels.bitmap import TILE

@@ -49,21 +49,11 @@ from rangestore.codecs.predictive.sinks import (
     drain,
     foresee,
 )
-from rangestore.entropy.tans import (
-    reload_lanes,
-    short_bits,
-    split_short,
-    start_lanes,
-)
+from rangestore.entropy.tans import reload_lanes, short_bits, split_short, start_lanes
 from rangestore.kernels import lanes
 from rangestore.kernels.bits import trailing_zeros
 from rangestore.kernels.compile import inline, kernel
-from rangestore.kernels.lanes import (
-    LANES,
-    interleave,
-    pack,
-    store,
-)
+from rangestore.kernels.lanes import LANES, interleave, pack, store
 from rangestore.kernels.lanes import WIDE_LANES as WIDE
 from rangestore.kernels.lanes import load_wide as load
 

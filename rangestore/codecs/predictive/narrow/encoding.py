@@ -33,21 +33,12 @@ from rangestore.codecs.predictive.passes import (
     tile_minimum,
 )
 from rangestore.codecs.predictive.pixel import fold_residual
-from rangestore.codecs.predictive.sinks import (
-    transpose_row,
-)
-from rangestore.entropy.tans import (
-    SKIP,
-)
+from rangestore.codecs.predictive.sinks import transpose_row
+from rangestore.entropy.tans import SKIP
 from rangestore.kernels import lanes
 from rangestore.kernels.bitmap import TILE
 from rangestore.kernels.compile import inline, kernel
-from rangestore.kernels.lanes import (
-    LANES,
-    interleave,
-    pack,
-    store,
-)
+from rangestore.kernels.lanes import LANES, interleave, pack, store
 from rangestore.kernels.lanes import WIDE_LANES as WIDE
 from rangestore.kernels.lanes import load_wide as load
 

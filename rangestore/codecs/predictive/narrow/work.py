@@ -21,25 +21,12 @@ from rangestore.codecs.predictive.model import (
     WEIGHT_BITS,
     ZONES,
 )
-from rangestore.codecs.predictive.passes import (
-    HIGH,
-    LOW,
-    PRESENT,
-    SPAN,
-    SPAN_WORDS,
-)
+from rangestore.codecs.predictive.passes import HIGH, LOW, PRESENT, SPAN, SPAN_WORDS
 from rangestore.codecs.predictive.pixel import HALF, Lanes
 from rangestore.kernels import lanes
 from rangestore.kernels.bitmap import TILE
 from rangestore.kernels.compile import inline, kernel
-from rangestore.kernels.lanes import (
-    LANES,
-    interleave,
-    multiply_halves,
-    pack,
-    saturating_add,
-    store,
-)
+from rangestore.kernels.lanes import LANES, interleave, multiply_halves, pack, saturating_add, store
 from rangestore.kernels.lanes import WIDE_LANES as WIDE
 from rangestore.kernels.lanes import load_wide as load
 from rangestore.kernels.scratch import aligned, per_thread
