@@ -28,6 +28,12 @@ _USUAL_DTYPES = "uint16", "float64", "int32", "uint8"
 _RARE_DTYPES = "int8", "uint32", "int64", "uint64"
 
 
+def _counts(store: rangestore.Store, query: rangestore.Query, folder: Path) -> None:
+    """Unlike `stats`, these compile little anew for another dtype."""
+    store.read()
+    query.area()
+
+
 def _common_answers(store: rangestore.Store, query: rangestore.Query, folder: Path) -> None:
     from rangestore.query.answers.hypsometry import curves
 
@@ -133,9 +139,9 @@ def common() -> list[Workload]:
         Workload("float32", "gentle", {"max_error": 1}),
         Workload("float32", "gentle", decimals=2),
         Workload("float32", "flat", _PROJECTED, decimals=1),
-        *(Workload(dtype, "gentle") for dtype in _USUAL_DTYPES),
+        *(Workload(dtype, "gentle", ask=_counts) for dtype in _USUAL_DTYPES),
         Workload("int16", "steep", decimals=-1),
-        Workload("uint8", "steep", decimals=-2),
+        Workload("uint8", "steep", decimals=-2, ask=_counts),
     ]
 
 

@@ -71,7 +71,7 @@ def use_classes(folder):
     for values in np.array([3, 40, 41, 200], "u1")[noise], (8 * noise.cumsum(axis=0)).astype("i2"):
         store = rangestore.compress(values, folder / "classes.zarr", overwrite=True)
         store.read()
-        store.query(40, 100).stats()
+        store.query(40, 100).count()
 
 
 def check(folder):
