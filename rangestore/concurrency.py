@@ -38,7 +38,7 @@ _REMOTE_THREADS = 16
 _UPLOAD_THREADS = 2
 """While these wait for their uploads, the others keep the cores busy."""
 _LARGEST_BATCH = 64
-_BATCHES_FOR_CORE = 8
+_BATCHES_FOR_CORE = 6
 """Chunks differ in cost. With fewer batches, one core stands idle while another ends its last."""
 _STOPPING_SECONDS = 60.0
 

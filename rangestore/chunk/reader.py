@@ -10,7 +10,7 @@ import numpy as np
 
 from rangestore.arrays import Array
 from rangestore.chunk.directory import Directory, read_directory
-from rangestore.chunk.header import HEADER_BYTES, check_index, checksum, read_header
+from rangestore.chunk.header import HEADER_BYTES, Header, check_index, checksum, read_header
 from rangestore.chunk.index import ChunkIndex
 from rangestore.chunk.overlay import Overlay, read_overlay
 from rangestore.chunk.tile_kernels import count_pixels, match_tiles, place_tiles, sort_cells
@@ -36,7 +36,7 @@ _WHOLE = np.zeros(1, np.int64)
 
 parsed_heads: dict[bytes, tuple[ChunkIndex, dict[str, Any]]] = {}
 """Of recent chunks, since parsing costs a query as much as decoding does. They are found by their
-own bytes, which a reader has just fetched and checked, so none is stale."""
+own bytes, which a reader has just fetched, so none is stale or damaged."""
 _MOST_HEADS = 128
 """Each takes about 0.1 MB, and at most 0.6."""
 _HEADS_LOCK = threading.Lock()
@@ -59,11 +59,9 @@ class Chunk:
         self.header = read_header(head)
         if len(head) < self.header.index_end:
             self._head = head + self._read([(len(head), self.header.index_end)])[0]
-        check_index(self._head, self.header)
         section = self._head[: self.header.index_end]
-        self.index, self.memo = (
-            _cached_head(section) if remember else (ChunkIndex(section, HEADER_BYTES), {})
-        )
+        found = parsed_heads.get(section) if remember else None
+        self.index, self.memo = found or _parse_head(section, self.header, remember)
         self.shape = self.index.shape
 
     @cached_property
@@ -257,17 +255,19 @@ class Chunk:
         return pieces
 
 
-def _cached_head(section: bytes) -> tuple[ChunkIndex, dict[str, Any]]:
+def _parse_head(
+    section: bytes, header: Header, remember: bool
+) -> tuple[ChunkIndex, dict[str, Any]]:
     """The index of a chunk that begins so, and a place for what else is parsed of that chunk."""
-    if (found := parsed_heads.get(section)) is None:
-        found = index, _ = ChunkIndex(section, HEADER_BYTES), {}
-        is_small = TILE * index.present.size <= 1 << 20 and len(section) <= 1 << 15
-        if is_small and index.exceptions is None:
-            with _HEADS_LOCK:
-                parsed_heads[section] = found
-                if len(parsed_heads) > _MOST_HEADS:
-                    del parsed_heads[next(iter(parsed_heads))]
-    return found
+    check_index(section, header)
+    index, memo = ChunkIndex(section, HEADER_BYTES), dict[str, Any]()
+    is_small = TILE * index.present.size <= 1 << 20 and len(section) <= 1 << 15
+    if remember and is_small and index.exceptions is None:
+        with _HEADS_LOCK:
+            parsed_heads[section] = index, memo
+            if len(parsed_heads) > _MOST_HEADS:
+                del parsed_heads[next(iter(parsed_heads))]
+    return index, memo
 
 
 def _batches(

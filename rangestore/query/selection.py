@@ -140,7 +140,8 @@ class Selection:
 
     def interval(self, plane: int) -> Interval | None:
         """The stored values in range, or None if there are none."""
-        meaning = self.raster.band(plane).scale, self.raster.band(plane).offset
+        band = self.raster.band(plane)
+        meaning = band.scale, band.offset
         if meaning not in self._intervals:
             self._intervals[meaning] = stored_interval(self.bounds, self.raster.dtype, *meaning)
         return self._intervals[meaning]

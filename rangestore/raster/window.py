@@ -32,7 +32,8 @@ class Window(NamedTuple):
 
     @property
     def size(self) -> int:
-        return self.shape[0] * self.shape[1]
+        height, width = self.shape
+        return height * width
 
     @property
     def slices(self) -> tuple[slice, slice]:

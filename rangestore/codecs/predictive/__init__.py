@@ -90,7 +90,6 @@ def _encode(plane: Plane, model: Model) -> Encoded:
         merged = residuals.counts.sum(axis=0, keepdims=True)
         if estimate_bits(merged) <= _ONE_TABLE_COST * estimate_bits(residuals.counts):
             residuals = residuals._replace(counts=merged)
-    state_bits = 8 + (total > 1 << 15) + fine * (1 + (total > 1 << 16))
-    encoded, first_context = write_tiles(residuals, int(state_bits))
+    encoded, first_context = write_tiles(residuals, 9 + 2 * fine if total > 1 << 16 else 8 + fine)
     described = write_model(model._replace(first_context=first_context))
     return encoded._replace(shared=described + encoded.shared)

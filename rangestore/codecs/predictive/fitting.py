@@ -29,8 +29,6 @@ from rangestore.kernels.compile import inline, kernel
 _SAMPLES = {"fast": 2000, "default": 4000, "max": 30_000}
 # A larger weight means an ill-conditioned fit, and the plain mean of the taps is used instead.
 _WEIGHT_LIMIT = 16
-# Without the outer columns of the rows above, a predictor decodes faster.
-_INNER_TAPS = (TAPS[:NEAR_TAPS, 0] == 0) | (np.abs(TAPS[:NEAR_TAPS, 1]) < 2)
 
 
 def _bends() -> Array:
@@ -59,11 +57,8 @@ def fit_zones(plane: Plane, compare: bool) -> tuple[Model, float]:
         if not iteration:
             errors = np.abs(samples @ solve(moments).astype(np.float32))
     # Each zone solves the same moments, without the taps that lie outside its tile.
-    usable = ZONE_TAPS
-    if plane.effort == "fast" and not plane.float_bits and _inner_taps_suffice(moments):
-        usable = usable & _INNER_TAPS
-    masks = usable[:, :, None] & usable[:, None, :]
-    model = zone_model(solve(moments * masks, usable))._replace(floats=plane.float_bits)
+    masks = ZONE_TAPS[:, :, None] & ZONE_TAPS[:, None, :]
+    model = zone_model(solve(moments * masks, ZONE_TAPS))._replace(floats=plane.float_bits)
     if not compare or len(samples) < 1000:
         return model, 0.0
     # Fit the smooth and the rough half apart. Half the log of a ratio of variances is bits saved.
@@ -74,12 +69,6 @@ def fit_zones(plane: Plane, compare: bool) -> tuple[Model, float]:
     with np.errstate(all="ignore"):
         ratios = (halves @ common @ common) / np.einsum("hi,hij,hj->h", own, halves, own)
         return model, float(np.log2(ratios).mean() / 2)
-
-
-def _inner_taps_suffice(moments: Array) -> bool:
-    inner, every = solve(moments * np.outer(_INNER_TAPS, _INNER_TAPS), _INNER_TAPS), solve(moments)
-    # 4% more variance costs 0.03 bit/px.
-    return bool(inner @ moments @ inner <= 1.04 * (every @ moments @ every))
 
 
 def solve(moments: Array, usable: Array | None = None) -> Array:

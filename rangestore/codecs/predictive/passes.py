@@ -17,8 +17,9 @@ SPAN = 16
 SPANS = TILE // SPAN
 # Where the three parts of `spans` start, each [span][lane], and their total size.
 LOW, HIGH, PRESENT, SPAN_WORDS = (part * SPANS * WIDE for part in range(4))
-# The bitmap as int32, the cells' minima and maxima, and log2 of a cell's height.
-Geometry = tuple[Array, Array, Array, int]
+# The bitmap as int32, the cells' minima and maxima, log2 of a cell's height, and whether every bit
+# of the bitmap is set.
+Geometry = tuple[Array, Array, Array, int, bool]
 
 
 @inline
@@ -61,7 +62,7 @@ def deepest(depths: Array) -> int:
 @inline
 def _cell(geometry: Geometry, tile: Lanes, y: int, x: int) -> Lanes:
     """The index of the cell over a pixel of each lane's tile, given as `row << 16 | column`."""
-    _, low, _, bits = geometry
+    _, low, _, bits, _ = geometry
     return (((tile >> 16) * TILE + y) >> bits) * low.shape[1] + (
         ((tile & 0xFFFF) * TILE + x) >> bits + 1
     )
@@ -79,14 +80,14 @@ def tile_minimum(geometry: Geometry, tile: Lanes) -> Lanes:
 @inline
 def load_spans(spans: Array, geometry: Geometry, tile: Lanes, base: Lanes, y: int) -> None:
     """Each span's range, counted from `base`, and its present pixels."""
-    present, low, high, cell_bits = geometry
+    present, low, high, cell_bits, is_full = geometry
     # The ranges change only at the first row of a cell.
     for span in range(SPANS if y & ((1 << cell_bits) - 1) == 0 else 0):
         cell = _cell(geometry, tile, y, span * SPAN)
         lanes.store(spans, LOW + span * WIDE, lanes.gather(low, cell) - base)
         lanes.store(spans, HIGH + span * WIDE, lanes.gather(high, cell) - base)
     word = ((tile >> 16) * TILE + y) * present.shape[1] + 2 * (tile & 0xFFFF)
-    for half in range(2):
+    for half in range(0 if is_full and y else 2):
         bits = lanes.gather(present, word + half)
         lanes.store(spans, PRESENT + 2 * half * WIDE, bits)
         lanes.store(spans, PRESENT + (2 * half + 1) * WIDE, bits >> SPAN)

@@ -175,7 +175,8 @@ def drain(line: Array, rows: Array, first: int, y: int, tiles: Array, sink: Sink
 @kernel
 def place_flat_tiles(tiles: Array, geometry: Geometry, sink: Sink, out: Array, fill: Array) -> None:
     """Write tiles of one value each into the sink's plane, a run of equal neighbours at a time."""
-    (_, low, _, cell_bits), (top, left, bottom, right, down, along, _) = geometry, sink.numbers
+    _, low, _, cell_bits, is_full = geometry
+    top, left, bottom, right, down, along, _ = sink.numbers
     across, run = sink.wanted.shape[1], 0
     for at in range(len(tiles)):
         row, col = tiles[at] // across * TILE, tiles[at] % across * TILE
@@ -194,7 +195,7 @@ def place_flat_tiles(tiles: Array, geometry: Geometry, sink: Sink, out: Array, f
             target, words = out[y - top + down, first - left + along :], sink.wanted[y]
             for x in range(np.uint64(max(end - first, 0))):
                 target[x] = value
-            for word in range(first // TILE, col // TILE + 1):
+            for word in range(first // TILE, 0 if is_full else col // TILE + 1):
                 voids = ~words[np.uint64(word)]
                 for x in range(
                     max(word * TILE, first), min(word * TILE + TILE, end) if voids else 0

@@ -15,7 +15,7 @@ from rangestore.codecs.predictive.narrow import VALUE_LIMIT
 from rangestore.codecs.predictive.sinks import Match, Sink
 from rangestore.entropy.tables import BINS, DecodeTables, fit_tables
 from rangestore.entropy.tans import SKIP, count_numbers, write_streams
-from rangestore.kernels.bitmap import TILE, occupied_tiles, pad_to_tiles
+from rangestore.kernels.bitmap import TILE, count_bits, occupied_tiles, pad_to_tiles
 from rangestore.kernels.bits import int64
 from rangestore.kernels.compile import brief_kernel
 from rangestore.kernels.lanes import WIDE_LANES
@@ -43,8 +43,9 @@ class Plan:
             self.spans[:] = self.widest = _ANY_SPAN
         else:
             self.widest = _bound_cells(cells.minimum, cells.maximum, size, low, high, self.spans)
+        is_full = count_bits(present) == present.size * TILE
         # Lanes are 32 bits wide, so they read each word of the bitmap as two.
-        self.geometry = present.view(np.int32), low, high, size.bit_length() - 1
+        self.geometry = present.view(np.int32), low, high, size.bit_length() - 1, is_full
         self.span_limit = 0
         if cells is not None and model.taps == NEAR_TAPS and not model.floats:
             entries, _, contexts = tables or (_NO_ENTRIES, 0, 0)

@@ -95,12 +95,11 @@ def decode_tiles(
                 wanted = wanted[:LANES]
             load_spans(work.spans, geometry, tile, base, y)
             start_row(work, y, model)
-            if last_table:
-                weigh_sizes(work.sizes, work.older, y)
-                for half in range(0, WIDE, LANES):
-                    kept = lanes.load(work.places, half) & states - 1
-                    _aim(work, y, half, lanes.load(work.sizes, half), kept, coding)
             step = LANES if len(wanted) > LANES else WIDE
+            for half in range(0, WIDE if last_table else 0, step):
+                weigh_sizes(work.sizes[half:], work.older[half:], y)
+                kept = lanes.load(work.places, half) & states - 1
+                _aim(work, y, half, lanes.load(work.sizes, half), kept, coding)
             for span in range(SPANS):
                 if sink is not None:
                     foresee(y, wanted[span * WIDE // SPANS :][: WIDE // SPANS], sink)

@@ -88,7 +88,8 @@ def find_residuals(
 @inline
 def _encode_row(work: Work, y: int, model: Predictors) -> None:
     """From the pixels in `work.line` to their folded residuals, with contexts in `work.rows`."""
-    weigh_sizes(work.sizes, work.older, y)
+    for half in range(0, WIDE, LANES):
+        weigh_sizes(work.sizes[half:], work.older[half:], y)
     for span in range(SPANS):
         start_span(work, span)
         for at in range(span * SPAN * WIDE, (span + 1) * SPAN * WIDE, LANES):

@@ -117,28 +117,28 @@ FIRST_CONTEXT = 256
 
 @kernel
 def weigh_sizes(sizes: Array, older: Array, y: int) -> None:
-    """Twice what the rows above add to `pixel.nearby_size`, plus 2."""
+    """Twice what the rows above add to `pixel.nearby_size`, plus 2. The arrays start at a half."""
     # Row 0 has nothing above it: -y is 0 there, which clears what the last tiles left.
-    for at in range(0, len(sizes) if y < 2 else 0, WIDE):
-        store(sizes, at, load(sizes, at) & -y)
+    for at in range(0, _PADDED if y < 2 else 0, WIDE):
+        store(sizes, at, lanes.load(sizes, at) & -y)
     # The margins repeat the first and last column.
-    first, last = load(sizes, LEFT), load(sizes, LEFT + ROW_LENGTH - WIDE)
+    first, last = lanes.load(sizes, LEFT), lanes.load(sizes, LEFT + ROW_LENGTH - WIDE)
     for at in range(0, LEFT, WIDE):
         store(sizes, at, first)
         store(older, at, first)
         store(sizes, LEFT + ROW_LENGTH + at, last)
     # Row 1 has only one row above it, which then counts as both.
     second = older if y > 1 else sizes
-    left = middle = saturating_add(saturating_add(first, first), load(second, LEFT))
+    left = middle = saturating_add(saturating_add(first, first), lanes.load(second, LEFT))
     # The weights are 1 2 4 2 1 in the row above, and 1 2 1 in the one above that. The middle three
     # columns are 1 2 1 times (2 * above + second), so each such sum is made once and slides through
     # `right`, `middle` and `left`.
     for at in range(LEFT, LEFT + ROW_LENGTH, WIDE):
-        right = load(sizes, at + WIDE)
-        right = saturating_add(saturating_add(right, right), load(second, at + WIDE))
-        far = saturating_add(load(older, at - 2 * WIDE), load(sizes, at + 2 * WIDE))
+        right = lanes.load(sizes, at + WIDE)
+        right = saturating_add(saturating_add(right, right), lanes.load(second, at + WIDE))
+        far = saturating_add(lanes.load(older, at - 2 * WIDE), lanes.load(sizes, at + 2 * WIDE))
         near = saturating_add(saturating_add(left, right), saturating_add(middle, middle))
-        store(older, at, load(sizes, at))
+        store(older, at, lanes.load(sizes, at))
         store(sizes, at, saturating_add(saturating_add(far, 2), near))
         left, middle = middle, right
     store(older, LEFT + ROW_LENGTH, last)
