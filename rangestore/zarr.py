@@ -194,10 +194,6 @@ def _bounding_window(selection: Any, shape: tuple[int, ...]) -> tuple[Window, An
         return whole, selection
     ends, rest = [], []
     for chosen, length in zip(selection[-2:], shape[-2:], strict=True):
-        if isinstance(chosen, slice) and (span := range(length)[chosen]) and span.step > 0:
-            ends.append((span[0], span[-1] + 1))
-            rest.append(slice(None, None, span.step))
-            continue
         places = np.arange(length)[chosen]
         if not np.size(places) or np.asarray(chosen).dtype == bool:
             return whole, selection

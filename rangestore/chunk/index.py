@@ -17,7 +17,7 @@ from rangestore.codecs.cells import CELL_SIZES, Cells, cell_grid
 from rangestore.concurrency import cached_property
 from rangestore.entropy.fields import FieldReader, FieldWriter
 from rangestore.errors import DamageError
-from rangestore.kernels.bitmap import count_bits, empty_bitmap, merge_rows, window_bitmap
+from rangestore.kernels.bitmap import count_bits, merge_rows, window_bitmap
 from rangestore.raster.window import Window
 from rangestore.values.mapping import Mapping, read_mapping
 from rangestore.values.ranges import Interval
@@ -103,10 +103,8 @@ class ChunkIndex:
         self.complete = not voids and not flags & _BLANK
         self.present, occupied = full_bitmap(shape), None
         if not self.complete:
-            if flags & _BLANK:
-                self.present = empty_bitmap(shape)
-            else:
-                self.present = np.bitwise_xor(gone := read_mask(voids, shape), self.present, gone)
+            gone = self.present if flags & _BLANK else read_mask(voids, shape)
+            self.present = self.present ^ gone
             occupied = occupied_cells(self.present, shape, size)
         self.exceptions = read_overlay(fields.blob(), shape, dtype)
         self.cells_start = fields.at

@@ -175,7 +175,7 @@ def _element_of(array: Any) -> Any:
     return None
 
 
-def _loading(array: Any, count: int, *others: Any) -> Any:
+def _loading(array: Any, count: int, at: Any) -> Any:
     """The signature and builder of a load."""
     if (element := _element_of(array)) is None:
         return None
@@ -185,7 +185,7 @@ def _loading(array: Any, count: int, *others: Any) -> Any:
         pointer = address(context, builder, signature, values, lanes.vector, count)
         return builder.load(pointer, align=element.bitwidth // 8)
 
-    return lanes(array, *others), build
+    return lanes(array, at), build
 
 
 @intrinsic

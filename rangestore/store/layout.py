@@ -20,6 +20,8 @@ from rangestore.raster.window import Window
 MAX_SHARD_CHUNKS = 1 << 16
 MAX_STORED_CHUNKS = 1 << 26
 _MANY_PLANES, _SMALL_PLANE_TILES, _STACK_TILES = 32, 16, 256
+_block_window = lru_cache(maxsize=256, typed=True)(Window.of_block)
+"""A query asks for each chunk's window several times."""
 
 Blocks = tuple[Sequence[int], Sequence[int], Sequence[int]]
 """Some planes, rows and columns of the grid of chunks. They mean each chunk where they meet."""
@@ -104,9 +106,7 @@ class Layout:
         return np.flatnonzero(np.logical_and.reduce(within))
 
     def window(self, number: int) -> Window:
-        return _chunk_window(
-            number % (self.grid[0] * self.grid[1]), self.chunk, self.raster.shape[-2:]
-        )
+        return _block_window(*self.place(number)[1:], self.chunk, self.raster.plane_shape)
 
     @cached_property
     def chunk_counts(self) -> tuple[int, ...]:
@@ -178,9 +178,3 @@ class Layout:
 
         top, left, bottom, right = window
         return Window(cell(top, 0), cell(left, 1), cell(bottom - 1, 0) + 1, cell(right - 1, 1) + 1)
-
-
-@lru_cache(maxsize=256, typed=True)
-def _chunk_window(number: int, chunk: Shape, shape: Shape) -> Window:
-    """A query asks for each window several times."""
-    return Window.of_block(*divmod(number, grid_shape(shape, chunk)[1]), chunk, shape)

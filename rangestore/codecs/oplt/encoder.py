@@ -22,7 +22,7 @@ from rangestore.codecs.predictive.tiles import MAX_BODY, Residuals, write_tiles
 from rangestore.concurrency import cached_property
 from rangestore.entropy.tables import BINS
 from rangestore.entropy.tans import SKIP, count_numbers
-from rangestore.kernels.bitmap import TILE, as_tiles, join_tiles, pad_to_tiles
+from rangestore.kernels.bitmap import TILE, as_tiles, count_bits, join_tiles, pad_to_tiles
 
 _SAMPLE_TILES = {"fast": 64, "default": 256, "max": 512}
 _FINEST_FRACTION = 2.0**-22
@@ -201,7 +201,7 @@ def smallest_within_tolerance(encoder: PlaneEncoder) -> Encoded:
         spans = plane.cells.maximum - plane.cells.minimum
         step = max(3.0, float(np.median(spans[spans >= 0])) / 16)
     best = encoder.at_step(step, tolerance)
-    rate = 8 * best.size / np.bitwise_count(plane.present.view(np.uint64)).sum()
+    rate = 8 * best.size / count_bits(plane.present)
     if effort == "fast" or (effort == "default" and rate < _SPARSE_RATE):
         return best
     best = _walk(encoder, best, step)

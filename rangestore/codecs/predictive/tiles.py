@@ -40,9 +40,9 @@ class Plan:
         self.spans = np.empty(present.size // TILE, np.int64)
         """Of each tile's values. One that spans 0 is flat, and needs no pass."""
         if cells is None:
-            self.spans[:] = self.widest = _ANY_SPAN
+            self.spans[:] = _ANY_SPAN
         else:
-            self.widest = _bound_cells(cells.minimum, cells.maximum, size, low, high, self.spans)
+            _bound_cells(cells.minimum, cells.maximum, size, low, high, self.spans)
         is_full = count_bits(present) == present.size * TILE
         # Lanes are 32 bits wide, so they read each word of the bitmap as two.
         self.geometry = present.view(np.int32), low, high, size.bit_length() - 1, is_full
@@ -55,6 +55,10 @@ class Plan:
         self.predictors = model.weights, slots, model.choices, model.block_bits
         self.model = *self.predictors, cells is not None, model.taps != NEAR_TAPS, model.floats
 
+    @property
+    def widest(self) -> int:
+        return int(self.spans.max(initial=0))
+
 
 def whole_passes(tiles: int) -> int:
     """How many lanes the passes over so many tiles have."""
@@ -64,12 +68,12 @@ def whole_passes(tiles: int) -> int:
 @brief_kernel
 def _bound_cells(
     minimum: Array, maximum: Array, size: int, low: Array, high: Array, spans: Array
-) -> int:
+) -> None:
     """Fill in ranges for whole tiles, an empty cell getting its tile's, and each tile's span.
 
-    A tile whose predictions may wrap spans every integer. Gives the greatest span.
+    A tile whose predictions may wrap spans every integer.
     """
-    down, across, tile, widest = TILE // size, TILE // (2 * size), 0, 0
+    down, across, tile = TILE // size, TILE // (2 * size), 0
     for top in range(0, len(low), down):
         for left in range(0, low.shape[1], across):
             least, most, occupied = _ANY_SPAN, -_ANY_SPAN, 0
@@ -87,9 +91,8 @@ def _bound_cells(
                     if row >= rows or col >= cols or minimum[row, col] > maximum[row, col]:
                         low[row, col], high[row, col] = least, most
             may_wrap = least < most and max(-least, most) >= VALUE_LIMIT
-            spans[tile] = span = _ANY_SPAN if may_wrap else most - least
-            widest, tile = max(widest, span), tile + 1
-    return widest
+            spans[tile] = _ANY_SPAN if may_wrap else most - least
+            tile += 1
 
 
 MAX_BODY = 1 << 28  # Lanes hold bit positions in 31 bits.
@@ -154,7 +157,7 @@ class TileReader(DirectDecoder):
 
     def __call__(self, tiles: Array) -> Array:
         plan, out = self._plan, thread_scratch("tiles", whole_passes(len(tiles)) * TILE * TILE)
-        is_wide = plan.widest >= plan.span_limit <= plan.spans[tiles].max(initial=0)
+        is_wide = bool(plan.spans[tiles].max(initial=0) >= plan.span_limit)
         self._run(tiles, np.full(len(tiles), TILE), is_wide, Sink(sinks.KEEP, out), None)
         return out.reshape(-1, TILE, TILE)[: len(tiles)]
 

@@ -61,11 +61,10 @@ class Measures(NamedTuple):
     def of(cls, raster: Raster, ground: Ground, search: Search, levels: Levels) -> Measures:
         """A level that is not given is put where its volume is 0."""
         band, (below, above) = raster.band(search.plane), levels
-        marks = -math.inf if below is None else below, math.inf if above is None else above
-        if raster.dtype.kind == "f":
-            marks = as_compared(np.array(marks, float), raster, search.plane).tolist()
+        marks = [-np.inf if below is None else below, np.inf if above is None else above]
+        below, above = as_compared(np.array(marks, float), raster, search.plane).tolist()
         meaning = float(band.scale), float(band.offset)
-        return cls(ground.knots(search.window), meaning, (float(marks[0]), float(marks[1])))
+        return cls(ground.knots(search.window), meaning, (below, above))
 
 
 class _Found(NamedTuple):

@@ -48,6 +48,27 @@ def _grown(extent: Extent, y: int, left: int, word: int) -> Extent:
 
 
 @inline
+def _occupied(words: Array) -> tuple[int, int]:
+    """The places of the first and the last word that is not empty, if there is any."""
+    first, last = 0, len(words) - 1
+    while first < last and not words[first]:
+        first += 1
+    while last > first and not words[last]:
+        last -= 1
+    return first, last
+
+
+@inline
+def _record(
+    results: tuple[Array, Array], amounts: tuple[float, ...], least: float, most: float
+) -> None:
+    sums, extremes = results
+    for at, amount in enumerate(amounts):
+        sums[at] += amount
+    extremes[0], extremes[1] = min(extremes[0], least), max(extremes[1], most)
+
+
+@inline
 def _volumes(ends: Pair, floor: float, area: float, rises: float, levels: Pair) -> Pair:
     """Of pixels whose heights lie between two ends, and rise from a floor by a weighted sum.
 
@@ -105,7 +126,7 @@ def _add_tile(
     extent: Extent,
 ) -> tuple[bool, Extent]:
     """As `_add_pixels`, by whole rows in SIMD. Gives whether it could."""
-    (values, bitmap, ends), (top, bottom, left), (sums, extremes) = candidates, part, results
+    (values, bitmap, ends), (top, bottom, left) = candidates, part
     (weights, meaning, levels), width, low, high = measures, values.shape[1], ends[0], ends[1]
     (scale, offset), words, first, last, floor = meaning, bitmap[:, left >> 6], top, top, low
     while first < bottom:  # Rises count from one of the values, so that they stay precise.
@@ -134,9 +155,7 @@ def _add_tile(
     # Not so with an infinity, an overflow, or a level among these heights.
     if not (np.isfinite(total + below + above) and _is_linear(stored[0], stored[1], meaning)):
         return False, extent
-    for at, amount in enumerate((np.float64(count), area, total, below, above)):
-        sums[at] += amount
-    extremes[0], extremes[1] = min(extremes[0], least), max(extremes[1], most)
+    _record(results, (np.float64(count), area, total, below, above), least, most)
     return True, _grown(_grown(extent, first, left, union), last, left, union)
 
 
@@ -148,10 +167,10 @@ def _add_pixels(
     results: tuple[Array, Array],
     extent: Extent,
 ) -> Extent:
-    (values, bitmap, ends), (top, bottom, left), (sums, extremes) = candidates, part, results
+    (values, bitmap, ends), (top, bottom, left) = candidates, part
     (weights, (scale, offset), levels), low, high = measures, ends[0], ends[1]
     piece = weights[1]
-    least, most, count, area, total, below, above = extremes[0], extremes[1], 0, 0.0, 0.0, 0.0, 0.0
+    least, most, count, area, total, below, above = high, low, 0, 0.0, 0.0, 0.0, 0.0
     for y in range(top, bottom):
         word, found = piece_bits(bitmap, y, left, piece), 0
         weight, slope = piece_areas(weights, y, left // piece)
@@ -165,9 +184,7 @@ def _add_pixels(
                 least, most = min(least, value), max(most, value)
         if found:
             count, extent = count + popcount(found), _grown(extent, y, left, found)
-    for at, amount in enumerate((np.float64(count), area, total, below, above)):
-        sums[at] += amount
-    extremes[0], extremes[1] = least, most
+    _record(results, (np.float64(count), area, total, below, above), least, most)
     return extent
 
 
@@ -175,11 +192,8 @@ def _add_pixels(
 def bitmap_extent(bitmap: Array) -> Extent:
     extent = NOWHERE
     for y in range(len(bitmap)):
-        row, first, last = bitmap[y], 0, bitmap.shape[1] - 1
-        while first < last and not row[first]:
-            first += 1
-        while last > first and not row[last]:
-            last -= 1
+        row = bitmap[y]
+        first, last = _occupied(row)
         if row[first]:
             extent = _grown(_grown(extent, y, first * TILE, row[first]), y, last * TILE, row[last])
     return extent
@@ -229,7 +243,7 @@ def settle_tiles(
     tile apart, and the extremes are float64.
     """
     (figures, valid, bitmap, ends), (knots, _), (scale, offset) = candidates, weights, meaning
-    (sums, extremes), (low, high), extent = results, ends, NOWHERE
+    (low, high), extent = ends, NOWHERE
     plane, fitted = (0.0, 0.0, 0.0, 0.0), -1
     for tile in range(figures.shape[1]):
         top, col = tile // bitmap.shape[1] * TILE, tile % bitmap.shape[1]
@@ -241,11 +255,8 @@ def settle_tiles(
             continue
         given, union, cut, count, area = valid[top:bottom, col], 0, 0, 0, 0.0
         for y in range(len(words)):
-            union, cut, count = (
-                union | words[y],
-                cut | words[y] ^ given[y],
-                count + popcount(words[y]),
-            )
+            union, cut = union | words[y], cut | words[y] ^ given[y]
+            count += popcount(words[y])
             area += word_area(words[y], *piece_areas(weights, top + y, col))
         if cut or not count:  # A limit cuts the tile, or leaves nothing of it.
             continue
@@ -262,15 +273,8 @@ def settle_tiles(
             continue
         total = heights[0] * count + figures[SUM, tile] * scale
         doubt = figures[SUM_ERROR, tile] * abs(scale)
-        for at, amount in enumerate((np.float64(count), area, total, below, above, doubt)):
-            sums[at] += amount
-        extremes[0], extremes[1] = min(extremes[0], least), max(extremes[1], most)
-        first, last = 0, len(words) - 1
-        while not words[first]:
-            first += 1
-        while not words[last]:
-            last -= 1
-        for y in top + first, top + last:
-            extent = _grown(extent, y, col * TILE, union)
+        _record(results, (np.float64(count), area, total, below, above, doubt), least, most)
+        for y in _occupied(words):
+            extent = _grown(extent, top + y, col * TILE, union)
         words[:] = 0
     return extent
